@@ -14,8 +14,8 @@ from benchmarks import common
 from benchmarks.scoring import Case, Score, score
 from spvio_ros.cli import options
 from spvio_ros.errors import SpvioError
-from spvio_ros.recordings.opening import open_recording
-from spvio_ros.recordings.settings import load_config
+from spvio_ros.io.opening import open_recording
+from spvio_ros.io.settings import load_config
 
 _SHORTEST_S = 10.0  # a later start that leaves less than this says little, and is not counted
 _GAIN, _AGAINST_PEER = "live / corrected", "ours / OpenVINS"

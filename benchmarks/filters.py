@@ -2,7 +2,7 @@
 
 from benchmarks.common import ROOT
 from spvio_ros.config import Config
-from spvio_ros.recordings.settings import load_config
+from spvio_ros.io.settings import load_config
 
 _PAPER = load_config(ROOT / "config/paper.yaml")
 BASELINE = "Std-EKF"

@@ -21,12 +21,12 @@ from rclpy.node import Node
 from sensor_msgs.msg import Image, PointCloud2
 
 from benchmarks import common
-from spvio_ros.measurements import Frame, ImuSample
-from spvio_ros.recordings.opening import open_recording
+from spvio_ros.io.opening import open_recording
 from spvio_ros.ros import qos
 from spvio_ros.ros.context import make_room_for_images
 from spvio_ros.ros.messages import stamp_ns
 from spvio_ros.ros.player import Player
+from spvio_ros.sensors.measurements import Frame, ImuSample
 from spvio_ros.simulation.simulate import simulate
 
 LISTENERS: dict[str, dict[str, Any]] = {

@@ -11,7 +11,7 @@ from benchmarks.filters import FILTERS
 from spvio_ros.cli import options
 from spvio_ros.evaluation.observability import PRIOR_SIGMAS, observe
 from spvio_ros.evaluation.truth_start import start_from_truth
-from spvio_ros.recordings.opening import open_recording
+from spvio_ros.io.opening import open_recording
 
 _HEADER = ("recording", "filter", "null space", "third, fourth and fifth least gain", "yaw gain")
 

@@ -13,16 +13,16 @@ import numpy as np
 from spvio_ros.config import Config
 from spvio_ros.errors import SpvioError
 from spvio_ros.evaluation.metrics import Comparison, coverage, rms
-from spvio_ros.evaluation.pose_log import LIVE, read_states, vectors
-from spvio_ros.evaluation.replay import Outcome, replay
 from spvio_ros.evaluation.truth_start import start_from_truth
-from spvio_ros.geometry.rig import Rig
 from spvio_ros.geometry.rotations import exp, transform, unit
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.measurements import Frame, ImuSample
+from spvio_ros.io.opening import open_recording
+from spvio_ros.io.results import LIVE, read_states, vectors
+from spvio_ros.io.trajectories import read_trajectory
 from spvio_ros.odometry import Odometry
-from spvio_ros.recordings.opening import open_recording
-from spvio_ros.recordings.trajectories import read_trajectory
+from spvio_ros.pipeline.offline_runner import Outcome, replay
+from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.rig import Rig
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,11 @@ def score(case: Case) -> Score:
         odometry = Odometry(rig, case.config, initial_state=start)
         with TemporaryDirectory() as folder:
             outcome = replay(
-                odometry, events, Path(folder), first_frame_ns=recording.first_frame_ns, progress=False
+                odometry.pipeline,
+                events,
+                Path(folder),
+                first_frame_ns=recording.first_frame_ns,
+                progress=False,
             )
             if outcome.failure:
                 result = Score(notes=(f"failed: {outcome.failure!r}", *odometry.warnings))

@@ -21,12 +21,12 @@ from benchmarks import common
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.evaluation.consistency import estimates_of
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.measurements import Frame, ImuSample
+from spvio_ros.io.euroc_writer import write_euroc
+from spvio_ros.io.opening import open_recording
 from spvio_ros.odometry import Odometry
-from spvio_ros.recordings.euroc_writer import write_euroc
-from spvio_ros.recordings.opening import open_recording
-from spvio_ros.runner import Runner
+from spvio_ros.pipeline.threaded_runner import ThreadedRunner
+from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.rig import Rig
 from spvio_ros.simulation.scenarios import LENS, SCENARIOS
 from spvio_ros.simulation.simulate import simulate
 
@@ -48,7 +48,7 @@ def _cpu_ms(rig: Rig, events: list[ImuSample | Frame], config: Config) -> tuple[
     """CPU time a frame over all threads; and each pose's tracking and estimation times, (n, 2)."""
     times_ms: list[tuple[float, float]] = []
     odometry, start_s = Odometry(rig, config), time.process_time()
-    runner = Runner(odometry, lambda e: times_ms.append((e.tracking_ms, e.estimation_ms)))
+    runner = ThreadedRunner(odometry.pipeline, lambda e: times_ms.append((e.tracking_ms, e.estimation_ms)))
     for event in events:
         if isinstance(event, Frame):
             runner.add_frame(*event)

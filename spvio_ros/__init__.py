@@ -8,21 +8,21 @@ __version__ = "1.0.0"
 # Imported on first use, so that `spvio --help` does not wait for NumPy and OpenCV.
 _HOMES = {
     "BacktrackReport": "estimate",
-    "Camera": "geometry.rig",
+    "Camera": "sensors.rig",
     "Config": "config",
     "Dropout": "estimate",
     "Estimate": "estimate",
-    "ImuNoise": "geometry.rig",
+    "ImuNoise": "sensors.rig",
     "InitialState": "estimate",
     "InputError": "errors",
-    "Lens": "geometry.lens",
+    "Lens": "sensors.cameras.lens",
     "Odometry": "odometry",
-    "Rig": "geometry.rig",
+    "Rig": "sensors.rig",
     "SpvioError": "errors",
     "State": "estimate",
     "Trajectory": "geometry.trajectory",
-    "load_config": "recordings.settings",
-    "load_rig": "recordings.calibration",
+    "load_config": "io.settings",
+    "load_rig": "io.calibration",
 }
 __all__ = list(_HOMES)
 

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from spvio_ros.arrays import Array
-from spvio_ros.checks.monitor import SetupMonitor
 from spvio_ros.config import Config
-from spvio_ros.dropout.navigator import Navigator
 from spvio_ros.estimate import BacktrackReport, Dropout, Estimate, InitialState
-from spvio_ros.feedback import FeedbackLine
-from spvio_ros.frontend.front_end import FrontEnd
-from spvio_ros.frontend.output import TrackedFrame
 from spvio_ros.frontend.views import copied
-from spvio_ros.geometry.rig import Rig
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.intake.sequencer import Sequencer, Views
+from spvio_ros.pipeline.stages import Pipeline
+from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.sequencer import Views
 
 
 class Odometry:
@@ -25,11 +20,10 @@ class Odometry:
     def __init__(
         self, rig: Rig, config: Config | None = None, *, initial_state: InitialState | None = None
     ) -> None:
-        rig, self.config = rig.rounded(), config or Config()
-        self._sequencer, self._feedback = Sequencer(), FeedbackLine(rig)
-        self._front_end, self._monitor = FrontEnd(rig, self.config), SetupMonitor(rig, self.config)
-        self._navigator = Navigator(rig, self.config, initial_state)
-        self._last_tracked: TrackedFrame | None = None
+        self.config = config or Config()
+        self.pipeline = Pipeline(rig, self.config, initial_state)  # for the runners; not a public name
+        self._sequencer = self.pipeline.tracking.sequencer
+        self._estimator = self.pipeline.estimation.estimator
 
     def add_imu(
         self, t_ns: int, gyro: Sequence[float] | Array, accel: Sequence[float] | Array
@@ -46,52 +40,34 @@ class Odometry:
     def finish(self) -> list[Estimate]:
         """Call after the last input: works off waiting frames, and repairs what can be repaired."""
         estimates = self._advance(finished=True)
-        self._navigator.conclude()
+        self.pipeline.estimation.finish()
         return estimates
 
     def _advance(self, finished: bool = False) -> list[Estimate]:
-        return [estimate for frame in self._track(finished) if (estimate := self._estimate(frame))]
-
-    def _track(self, finished: bool) -> Iterator[TrackedFrame]:
-        """The front end's thread: pair each frame with its IMU samples, and follow its features."""
-        while step := self._sequencer.next_step(self._feedback.current().time_offset_ns, finished=finished):
-            yield self._front_end.process(step, self._feedback.take())
-
-    def _estimate(self, frame: TrackedFrame) -> Estimate | None:
-        """The estimator's thread: SP-VIO while there is vision, the IMU without, and DST-RTS afterwards."""
-        navigator, self._last_tracked, began_s = self._navigator, frame, time.thread_time()
-        self._monitor.observe(frame)
-        navigator.propagate(frame)
-        tracking = navigator.start_or_update(frame)
-        if not tracking:
-            navigator.coast(frame)
-        navigator.record(frame)
-        if self.config.auto_backtrack:
-            navigator.ledger.apply(only_due=True)
-        self._feedback.give(navigator.filter)
-        return navigator.estimate(frame, tracking, (time.thread_time() - began_s) * 1e3)
+        frames = self.pipeline.tracking.ready_frames(finished=finished)
+        return [estimate for frame in frames if (estimate := self.pipeline.estimation.process(frame))]
 
     def backtrack(self) -> BacktrackReport:
         """Repairs the path through each dropout whose recovery has converged. Safe on any thread."""
-        return self._navigator.ledger.backtrack()
+        return self._estimator.dropout_log.backtrack()
 
     def trajectory(self) -> Trajectory:
         """Every pose so far, in `map`: with dropouts corrected."""
-        return self._navigator.path.corrected()
+        return self._estimator.path.corrected()
 
     def landmarks(self) -> Array:
         """The positions (n, 3) of the points in the filter's state, in `odom`."""
-        return self._navigator.landmarks_m()
+        return self._estimator.landmarks_m()
 
     @property
     def dropouts(self) -> tuple[Dropout, ...]:
-        return self._navigator.ledger.dropouts
+        return self._estimator.dropout_log.dropouts
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._monitor.warnings(), *self._navigator.warnings(), *self._sequencer.faults.lines()]
+        return self.pipeline.warnings()
 
     @property
     def rig(self) -> Rig:
         """The calibration, as refined so far."""
-        return self._navigator.refined_rig()
+        return self._estimator.refined_rig()

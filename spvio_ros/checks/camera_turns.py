@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from spvio_ros.checks.relative_rotation import NOISE_RAD, relative_rotation
-from spvio_ros.frontend.output import Rays
+from spvio_ros.frontend.tracked_frame import Bearings
 from spvio_ros.geometry.rotations import dot, log
 
 _SPAN_S, _MAX_SPAN_S = 0.09, 0.3
@@ -19,9 +19,9 @@ class CameraTurns:
     def __init__(self) -> None:
         self.rows: deque[tuple[float, ...]] = deque(maxlen=_KEPT)  # start and end in s, then three rad/s
         self.moving_spans = 0  # ever; only these take time
-        self._before: tuple[float, Rays] | None = None
+        self._before: tuple[float, Bearings] | None = None
 
-    def add(self, t_s: float, rays: Rays) -> None:
+    def add(self, t_s: float, rays: Bearings) -> None:
         if self._before and t_s - self._before[0] < _SPAN_S:
             return
         before, self._before = self._before, (t_s, rays)

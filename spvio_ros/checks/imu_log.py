@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.intake.imu_window import DOUBT, ImuWindow
+from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
 
 _KEPT_NS = 14_000_000_000
 
@@ -42,4 +42,4 @@ class ImuLog:
 
     def integral(self, channels: slice, origin_ns: int) -> Integral:
         t_ns, values = (np.concatenate(column) for column in zip(*self._parts, strict=True))
-        return Integral((t_ns - origin_ns) * 1e-9, values[:, channels], values[:, DOUBT][:, 0] > 0)
+        return Integral((t_ns - origin_ns) * 1e-9, values[:, channels], values[:, EXTRA_NOISE][:, 0] > 0)

@@ -10,9 +10,9 @@ from spvio_ros.checks.stereo_order import StereoOrder
 from spvio_ros.checks.turn_watch import TurnWatch
 from spvio_ros.checks.verdicts import Check, Verdicts, faults_in
 from spvio_ros.config import Config
-from spvio_ros.frontend.output import TrackedFrame
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.intake.imu_window import ACCEL, GYRO
+from spvio_ros.frontend.tracked_frame import TrackedFrame
+from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.imu_window import ACCEL, GYRO
 
 _ROUND_NS, _LATER_ROUND_NS = 700_000_000, 2_000_000_000  # before and after the turns have been matched
 _MAX_MOVING_SPANS = 600  # a minute of motion that decides nothing, as on a straight road

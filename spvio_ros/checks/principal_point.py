@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spvio_ros.checks.verdicts import Check, Verdicts, fault
-from spvio_ros.geometry.lens import Lens
+from spvio_ros.sensors.cameras.lens import Lens
 
 _MAX_RATIO = 1.2
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.checks.verdicts import Check, Verdicts, fault, ok
-from spvio_ros.frontend.output import TrackedFrame
-from spvio_ros.geometry.lens import Lens
-from spvio_ros.geometry.rig import Rig
+from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.geometry.rotations import cross, dot, inverse, unit
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.rig import Rig
 
 _INTERVAL_NS = 400_000_000
 _MIN_PAIRS, _MAX_PAIRS = 3, 40

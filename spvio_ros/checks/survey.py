@@ -12,11 +12,11 @@ from spvio_ros.checks.verdicts import Check, Verdicts, fault
 from spvio_ros.config import Config
 from spvio_ros.errors import InputError
 from spvio_ros.frontend.front_end import FrontEnd
-from spvio_ros.frontend.output import Feedback
+from spvio_ros.frontend.tracked_frame import Feedback
 from spvio_ros.frontend.views import checked_views
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.intake.sequencer import Sequencer
-from spvio_ros.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.sequencer import Sequencer
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from spvio_ros.arrays import Array
 from spvio_ros.checks.turn_fit import MAX_OFFSET_S, MIN_SPANS, Fit
 from spvio_ros.checks.verdicts import Check, Verdict, Verdicts, fault, ok
 from spvio_ros.config import Config
-from spvio_ros.geometry.rig import Rig
 from spvio_ros.geometry.rotations import log, norm
+from spvio_ros.sensors.rig import Rig
 
 TURN_CHECKS = Check.CLOCKS, Check.GYRO_UNIT, Check.INTRINSICS, Check.ROTATION, Check.TIME_OFFSET
 MIN_TURNING_RAD_S = 0.04  # the spread of the camera's rates, below which a fit means nothing

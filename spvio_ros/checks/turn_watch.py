@@ -19,8 +19,8 @@ from spvio_ros.checks.turn_verdicts import (
 )
 from spvio_ros.checks.verdicts import Check, Verdicts, faults_in
 from spvio_ros.config import Config
-from spvio_ros.geometry.rig import Rig
 from spvio_ros.geometry.rotations import norm
+from spvio_ros.sensors.rig import Rig
 
 _ROUNDS_TO_CLEAR, _ROUNDS_TO_ACCUSE = 2, 3
 _ROUNDS_TO_DESPAIR = 8  # a long time offset shows only once the log is longer than it

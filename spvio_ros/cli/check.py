@@ -22,8 +22,8 @@ _WIDTH, _INDENT = 110, 32
 @options.image_topic
 def check(recording: Path, calibration: Path | None, imu_topic: str | None, image_topic: str | None) -> None:
     """Name mistakes in a recording's calibration, units and clocks."""
-    from spvio_ros.recordings.inspection import inspect_recording
-    from spvio_ros.recordings.opening import open_recording
+    from spvio_ros.checks.inspection import inspect_recording
+    from spvio_ros.io.opening import open_recording
 
     found = inspect_recording(
         partial(

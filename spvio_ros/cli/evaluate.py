@@ -18,7 +18,7 @@ def evaluate(trajectory: Path, truth: Path) -> None:
     Each is a TUM, EuRoC or KITTI file. TRUTH may also be a recording's folder.
     """
     from spvio_ros.evaluation.metrics import Comparison
-    from spvio_ros.recordings.trajectories import read_trajectory
+    from spvio_ros.io.trajectories import read_trajectory
 
     estimated = read_trajectory(trajectory)
     comparison = Comparison(estimated, read_trajectory(truth, estimated.t_ns))

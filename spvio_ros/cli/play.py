@@ -46,7 +46,7 @@ def play(
     if not rate >= 1e-3:
         raise InputError(f"--rate cannot be {rate:g}. Give a factor from 0.001 up; 1 is real time.")
     with until_signalled():
-        from spvio_ros.recordings.opening import open_recording
+        from spvio_ros.io.opening import open_recording
         from spvio_ros.ros.playing import play_recording
 
         opened = open_recording(

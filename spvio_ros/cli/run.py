@@ -11,8 +11,8 @@ from spvio_ros.cli import options
 from spvio_ros.errors import SpvioError
 
 if TYPE_CHECKING:
-    from spvio_ros.evaluation.replay import Outcome
     from spvio_ros.geometry.trajectory import Trajectory
+    from spvio_ros.pipeline.offline_runner import Outcome
 
 
 @click.command()
@@ -47,11 +47,11 @@ def run(
     no_plot: bool,
 ) -> None:
     """Run the odometry on a EuRoC, TUM-VI or KITTI folder, or a bag."""
-    from spvio_ros.evaluation.replay import replay
     from spvio_ros.evaluation.truth_start import start_from_truth
+    from spvio_ros.io.opening import open_recording
+    from spvio_ros.io.settings import load_config
     from spvio_ros.odometry import Odometry
-    from spvio_ros.recordings.opening import open_recording
-    from spvio_ros.recordings.settings import load_config
+    from spvio_ros.pipeline.offline_runner import replay
 
     settings = load_config(config, overrides)
     source = open_recording(
@@ -62,7 +62,7 @@ def run(
     if init_from_truth:
         initial_state, events = start_from_truth(source.truth(), events)
     outcome = replay(
-        Odometry(source.rig, settings, initial_state=initial_state),
+        Odometry(source.rig, settings, initial_state=initial_state).pipeline,
         events,
         out,
         first_frame_ns=source.first_frame_ns,

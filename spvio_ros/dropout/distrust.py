@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections import deque
 
-from spvio_ros.estimator.navigation import ACCEL_BIAS, PHI, POS, VEL
-from spvio_ros.estimator.state import FilterState
-from spvio_ros.frontend.freeze import stand_still
-from spvio_ros.frontend.output import TrackedFrame
+from spvio_ros.filter.state.navigation import ACCEL_BIAS, PHI, POS, VEL
+from spvio_ros.filter.state.state import FilterState
+from spvio_ros.frontend.frozen_image import stand_still
+from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.geometry.rotations import I3, norm
-from spvio_ros.measurements import Tracks
+from spvio_ros.sensors.measurements import Tracks
 
 _UNSEEN_SPEED_M_S, _UNSEEN_BIAS_M_S2 = 1.0, 1.0
 _UNSEEN_TURN_RAD_S, _MAX_UNSEEN_TURN_RAD = 0.3, 1.5

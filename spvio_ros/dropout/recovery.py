@@ -8,52 +8,56 @@ from contextlib import contextmanager
 import numpy as np
 
 from spvio_ros.config import Config
-from spvio_ros.dropout.episode import Episode
-from spvio_ros.dropout.ledger import Ledger
-from spvio_ros.dropout.path import Edit, PathLog
-from spvio_ros.dropout.recovered import Belief
-from spvio_ros.dropout.repair import Job
+from spvio_ros.dropout.gap_buffer import GapBuffer
+from spvio_ros.dropout.gap_correction import Job
+from spvio_ros.dropout.log import DropoutLog
+from spvio_ros.dropout.measurements import StateWithCovariance
 from spvio_ros.dropout.settling import Settling
-from spvio_ros.estimator.navigation import NAV
-from spvio_ros.estimator.startup.starter import Start
-from spvio_ros.estimator.state import FilterState
-from spvio_ros.intake.imu_window import ImuWindow
+from spvio_ros.filter.state.navigation import NAV
+from spvio_ros.filter.state.state import FilterState
+from spvio_ros.initialization.initializer import Start
+from spvio_ros.mapping.corrected_path import CorrectedPath, PoseCorrection
+from spvio_ros.sync.imu_window import ImuWindow
 
 
 class Recovery:
-    def __init__(self, path: PathLog, ledger: Ledger, config: Config) -> None:
-        self._path, self._ledger, self._config = path, ledger, config
-        self._episode: Episode | None = None
-        self._number = 0  # the episode's, in the ledger
+    def __init__(self, path: CorrectedPath, dropout_log: DropoutLog, config: Config) -> None:
+        self._path, self._dropout_log, self._config = path, dropout_log, config
+        self._gap_buffer: GapBuffer | None = None
+        self._number = 0  # the gap_buffer's, in the dropout_log
         self._settling: Settling | None = None
-        # A loss that may yet prove to be no dropout, and the episode before it as it stood at that loss.
-        self._suspected: Episode | None = None
+        # A loss that may yet prove to be no dropout, and the gap_buffer before it as it stood at that loss.
+        self._suspected: GapBuffer | None = None
         self._interrupted: Job | None = None
         self.any_too_long = False
 
     def suspect(self, state: FilterState) -> None:
         self._interrupted = self._job(state)
-        self._suspected = Episode(state, len(self._path), self._config)
+        self._suspected = GapBuffer(state, len(self._path), self._config)
 
     def dismiss(self) -> None:
         self._suspected = self._interrupted = None
 
     def confirm(self, state: FilterState) -> None:
-        """The loss is in the ledger. An earlier dropout must do with the recovery that it has had."""
+        """The loss is in the dropout_log. An earlier dropout must do with the recovery that it has had."""
         if suspected := self._suspected:
             self.close(state)
-            self._episode, self._number = suspected, self._ledger.latest
+            self._gap_buffer, self._number = suspected, self._dropout_log.latest
 
     def resume_same_filter(self, state: FilterState) -> None:
         self._settling = Settling(state.t_ns)
-        if self._episode:
+        if self._gap_buffer:
             state.pin()
-            self._episode.begin_recovery(state.t_ns, Belief(state.nav, state.P[NAV, NAV].copy()))
+            self._gap_buffer.begin_recovery(
+                state.t_ns, StateWithCovariance(state.nav, state.P[NAV, NAV].copy())
+            )
 
     def resume_afresh(self, start: Start) -> None:
-        if self._episode:
-            self._episode.begin_recovery(start.pinned_ns, Belief(start.prior_nav, start.prior_P))
-            self._episode.mark_steady()
+        if self._gap_buffer:
+            self._gap_buffer.begin_recovery(
+                start.pinned_ns, StateWithCovariance(start.prior_nav, start.prior_P)
+            )
+            self._gap_buffer.mark_steady()
         else:
             start.state.unpin()
 
@@ -66,36 +70,40 @@ class Recovery:
         before = state.in_world(), state.gauge_covariance()
         yield
         if self._settling.undo_step(state, *before):
-            step = Edit(len(self._path), np.empty((0, 7)), self._settling.T_step)
-            self._path.edit(self._ledger.latest, step)
+            step = PoseCorrection(len(self._path), np.empty((0, 7)), self._settling.T_step)
+            self._path.edit(self._dropout_log.latest, step)
             self._settling = None
-            if self._episode:
-                self._episode.mark_steady()
+            if self._gap_buffer:
+                self._gap_buffer.mark_steady()
 
     def record(self, state: FilterState, imu: ImuWindow, at_rest: bool) -> None:
         """Call once for each pose."""
-        for episode in filter(None, (self._episode, self._suspected)):
-            episode.record(state, imu, at_rest)
-        if self._episode and self._episode.too_long(state):
-            self._ledger.give_up("it is longer than max_gap_s")
-            self._episode, self.any_too_long = None, True
-        elif self._episode and not self._suspected and self._episode.converged(state):
+        for gap_buffer in filter(None, (self._gap_buffer, self._suspected)):
+            gap_buffer.record(state, imu, at_rest)
+        if self._gap_buffer and self._gap_buffer.too_long(state):
+            self._dropout_log.give_up("it is longer than max_gap_s")
+            self._gap_buffer, self.any_too_long = None, True
+        elif self._gap_buffer and not self._suspected and self._gap_buffer.converged(state):
             self.close(state)
 
     def close(self, state: FilterState) -> None:
         """Hands the recovery, as far as it has got, to the smoother."""
         if job := self._interrupted or self._job(state):
-            self._ledger.submit(self._number, job)
+            self._dropout_log.submit(self._number, job)
             state.unpin()
         self._forget()
 
     def fail(self) -> None:
-        if self._episode:
-            self._ledger.give_up("its recovery failed")
+        if self._gap_buffer:
+            self._dropout_log.give_up("its recovery failed")
         self._forget()
 
     def _job(self, state: FilterState) -> Job | None:
-        return self._episode.job(state, self._path) if self._episode and self._episode.recovering else None
+        return (
+            self._gap_buffer.job(state, self._path)
+            if self._gap_buffer and self._gap_buffer.recovering
+            else None
+        )
 
     def _forget(self) -> None:
-        self._episode = self._settling = self._suspected = self._interrupted = None
+        self._gap_buffer = self._settling = self._suspected = self._interrupted = None

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.estimator import kalman
-from spvio_ros.estimator.kalman import Measurement
+from spvio_ros.filter.state import kalman
+from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.geometry.rotations import transposed
 
 

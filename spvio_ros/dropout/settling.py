@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.estimator.navigation import NavState
-from spvio_ros.estimator.state import FilterState
+from spvio_ros.filter.state.navigation import NavState
+from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import inverse, nearest_yaw, transform
 
 _SETTLING_NS = 1_000_000_000

@@ -10,13 +10,13 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.dropout import rts
-from spvio_ros.dropout.recovered import SCALE, SIZE, Belief, Recovered
-from spvio_ros.estimator.kalman import Measurement
-from spvio_ros.estimator.navigation import NAV, POS, NavState
-from spvio_ros.estimator.propagation import ImuModel
-from spvio_ros.estimator.standstill import zero_velocity
+from spvio_ros.dropout.measurements import SCALE, SIZE, Recovered, StateWithCovariance
+from spvio_ros.filter.propagation import ImuModel
+from spvio_ros.filter.state.kalman import Measurement
+from spvio_ros.filter.state.navigation import NAV, POS, NavState
+from spvio_ros.filter.update.zero_velocity import zero_velocity
 from spvio_ros.geometry.rotations import exp, log
-from spvio_ros.intake.imu_window import ImuWindow
+from spvio_ros.sync.imu_window import ImuWindow
 
 _REST_SIGMA_M = 0.001
 _NODE_SPACING_NS = 400_000_000
@@ -27,7 +27,7 @@ class Gap(NamedTuple):
     """All that the smoother needs. Times are on the IMU's clock."""
 
     start_ns: int
-    start: Belief
+    start: StateWithCovariance
     imu: ImuWindow
     end_ns: int
     at_rest_until_ns: int
@@ -76,7 +76,7 @@ def smooth(gap: Gap, model: ImuModel) -> Smoothed:
 
 
 def _in_place(nav: NavState, start: NavState) -> Measurement:
-    return Measurement(nav.to_plain()[POS] / _REST_SIGMA_M, (start.p - nav.p) / _REST_SIGMA_M, NAV)
+    return Measurement(nav.to_additive()[POS] / _REST_SIGMA_M, (start.p - nav.p) / _REST_SIGMA_M, NAV)
 
 
 def poses_at(smoothed: Smoothed, stamps_ns: Array, imu: ImuWindow, model: ImuModel) -> tuple[Array, Array]:

@@ -13,8 +13,8 @@ from spvio_ros.estimate import Estimate, InitialState
 from spvio_ros.evaluation.metrics import Comparison
 from spvio_ros.geometry import rotations as so3
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.measurements import Frame, ImuSample
 from spvio_ros.odometry import Odometry
+from spvio_ros.sensors.measurements import Frame, ImuSample
 from spvio_ros.simulation.simulate import FIRST_FRAME_NS, Simulation
 
 # Rotation (0.1°), body velocity, position, gyro bias and accelerometer bias, in SI units.

@@ -17,12 +17,12 @@ from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.errors import SpvioError
 from spvio_ros.estimate import InitialState, State
-from spvio_ros.estimator.navigation import NAV, PHI, POS
 from spvio_ros.evaluation.consistency import estimates_of, start_covariance
-from spvio_ros.geometry.rig import Rig
+from spvio_ros.filter.state.navigation import NAV, PHI, POS
 from spvio_ros.geometry.rotations import skew
-from spvio_ros.measurements import Frame, ImuSample
 from spvio_ros.odometry import Odometry
+from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.rig import Rig
 
 # Wide, so that a little information shows. Ordered as `START_SIGMAS`.
 PRIOR_SIGMAS = (np.radians(1), 0.05, 1.0, 0.05, 0.1)
@@ -49,9 +49,9 @@ def observe(
     odometry = Odometry(rig, config, initial_state=start)
     estimates = estimates_of(odometry, events)
     first = next(estimates, None)
-    if first is None or odometry._navigator.filter is None:
+    if first is None or odometry.pipeline.estimation.estimator.filter is None:
         raise SpvioError("No frame follows the starting state. Give events that do.")
-    state = odometry._navigator.filter.state
+    state = odometry.pipeline.estimation.estimator.filter.state
     prior, origin_m = state.P[NAV, NAV].copy(), state.origin_m.copy()
     state.pin()
     yaw_variance = first.pose_covariance[5, 5]

@@ -14,7 +14,7 @@ from spvio_ros.estimate import InitialState
 from spvio_ros.evaluation.metrics import resampled
 from spvio_ros.geometry.rotations import from_quaternion, unit
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Frame, ImuSample
 
 _FIT_S, _FIT_POSES = 0.1, 7  # the velocity fit takes the poses this near, and at least so many
 _MAX_TILT_RAD = np.radians(45)  # more than a vehicle's acceleration explains

@@ -7,8 +7,8 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.baton import aside
-from spvio_ros.frontend.patches import RADIUS_PX, Patches
-from spvio_ros.frontend.picture import Picture
+from spvio_ros.frontend.pyramid import Pyramid
+from spvio_ros.frontend.templates import RADIUS_PX, Patches
 
 _SPACING = 0.45  # of the distance between features on an even grid
 _MIN_QUALITY = 0.003  # of the best corner
@@ -16,9 +16,9 @@ _MIN_SHARPNESS = 0.015  # edges and blur fall below this
 _MIN_SLOPE_GREY_PER_PX = 1.0
 
 
-def find_corners(picture: Picture, taken: Array, total: int) -> tuple[Array, Array]:
-    """Pixels of `picture.fine` that bring the features at `taken` up to `total`, and their solvers."""
-    coarse = picture.coarse
+def find_corners(pyramid: Pyramid, taken: Array, total: int) -> tuple[Array, Array]:
+    """Pixels of `pyramid.fine` that bring the features at `taken` up to `total`, and their templates."""
+    coarse = pyramid.coarse
     spacing = max(round(_SPACING * np.sqrt(coarse.size / total)), 2)
     rim = RADIUS_PX // 2 + 2
     free = np.zeros_like(coarse)
@@ -28,9 +28,9 @@ def find_corners(picture: Picture, taken: Array, total: int) -> tuple[Array, Arr
     with aside():
         found = cv2.goodFeaturesToTrack(coarse, total - len(taken), _MIN_QUALITY, spacing, mask=free)
     pixels = np.empty((0, 2), np.float32) if found is None else 2 * found.reshape(-1, 2)
-    patches = Patches.cut(picture.fine, pixels)
+    patches = Patches.cut(pyramid.fine, pixels)
     good = trackable(patches)
-    return pixels[good], patches.solvers[good]
+    return pixels[good], patches.templates[good]
 
 
 def _clear(free: Array, u: Array, v: Array, spacing: int) -> Array:

@@ -9,15 +9,15 @@ import numpy as np
 
 from spvio_ros.baton import aside
 from spvio_ros.config import Config
-from spvio_ros.frontend.freeze import FROZEN, Freeze, stand_still
-from spvio_ros.frontend.output import NO_IMAGE, Feedback, Rays, TrackedFrame
-from spvio_ros.frontend.picture import Picture
+from spvio_ros.frontend.frozen_image import FROZEN, FrozenImageDetector, stand_still
+from spvio_ros.frontend.pyramid import Pyramid
+from spvio_ros.frontend.tracked_frame import NO_IMAGE, Bearings, Feedback, TrackedFrame
 from spvio_ros.frontend.tracker import MIN_FEATURES, Tracker
 from spvio_ros.frontend.views import checked_views
-from spvio_ros.geometry.rig import Rig
 from spvio_ros.geometry.rotations import I3
-from spvio_ros.intake.sequencer import Step, View
-from spvio_ros.measurements import Tracks
+from spvio_ros.sensors.measurements import Tracks
+from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.sequencer import Step, View
 
 _MAX_BRIDGE_NS = 1_000_000_000  # features are looked for again after a loss this short
 _MIN_GIVEN_FEATURES = 3
@@ -30,9 +30,11 @@ class FrontEnd:
     def __init__(self, rig: Rig, config: Config) -> None:
         self._rig = rig
         self._tracker = Tracker(rig, config.max_features)
-        self._pictures: dict[int, Picture] = {}
-        self._repeats = [Freeze() for _ in rig.cameras]
-        self._stuck = Freeze()  # under fresh noise: a frozen analogue feed, or marks on a lens cap
+        self._pyramids: dict[int, Pyramid] = {}
+        self._repeats = [FrozenImageDetector() for _ in rig.cameras]
+        self._stuck = (
+            FrozenImageDetector()
+        )  # under fresh noise: a frozen analogue feed, or marks on a lens cap
         self._tracks = [_NO_TRACKS for _ in rig.cameras]
         self._last_ns: int | None = None
         self._tracked_ns: int | None = None
@@ -50,22 +52,22 @@ class FrontEnd:
             )
         else:
             found, loss = self._track(
-                step, {c: Picture(i) for c, i in enumerate(images) if i is not None}, feedback
+                step, {c: Pyramid(i) for c, i in enumerate(images) if i is not None}, feedback
             )
         tracks = tuple(found.get(camera, _NO_TRACKS) for camera in range(len(views)))
         rays = tuple(
-            Rays.through(camera.lens, t) for camera, t in zip(self._rig.cameras, tracks, strict=True)
+            Bearings.through(camera.lens, t) for camera, t in zip(self._rig.cameras, tracks, strict=True)
         )
         return TrackedFrame(
             step.t_ns, step.imu, images, tracks, rays, loss, (time.thread_time() - began_s) * 1e3
         )
 
     def _track(
-        self, step: Step, pictures: dict[int, Picture], feedback: Feedback
+        self, step: Step, pyramids: dict[int, Pyramid], feedback: Feedback
     ) -> tuple[dict[int, Tracks], str | None]:
         turning = self._follow_gyro(step, feedback)
-        flaws = {c: self._flaw(c, picture, turning, feedback.moving) for c, picture in pictures.items()}
-        usable = {camera: picture for camera, picture in pictures.items() if flaws[camera] is None}
+        flaws = {c: self._flaw(c, pyramid, turning, feedback.moving) for c, pyramid in pyramids.items()}
+        usable = {camera: pyramid for camera, pyramid in pyramids.items() if flaws[camera] is None}
         if self._tracked_ns is None or step.t_ns - self._tracked_ns > _MAX_BRIDGE_NS:
             self._tracker.forget()
         R_imu_cams = [
@@ -108,11 +110,11 @@ class FrontEnd:
         turn_rad = np.sqrt(max(3 - turn.trace(), 0)) - unknown_bias_rad_s * (step.t_ns - last_ns) * 1e-9
         return bool(turn_rad * self._rig.cameras[0].lens.fx > _PLAIN_TURN_PX)
 
-    def _flaw(self, camera: int, picture: Picture, turning: bool, moving: bool) -> str | None:
-        before, self._pictures[camera] = self._pictures.get(camera), picture
-        repeats = before is not None and picture.repeats(before)
+    def _flaw(self, camera: int, pyramid: Pyramid, turning: bool, moving: bool) -> str | None:
+        before, self._pyramids[camera] = self._pyramids.get(camera), pyramid
+        repeats = before is not None and pyramid.repeats(before)
         frozen = self._repeats[camera].observe(repeats, turning, moving)
-        return picture.flaw or (FROZEN if frozen else None)
+        return pyramid.flaw or (FROZEN if frozen else None)
 
 
 def _decoded(step: Step) -> View | Sequence[View]:

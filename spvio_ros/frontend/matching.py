@@ -1,4 +1,4 @@
-"""Finds features again in another picture: Lucas-Kanade for the guess, their patches for the answer."""
+"""Finds features again in another pyramid: Lucas-Kanade for the guess, their patches for the answer."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.baton import aside
-from spvio_ros.frontend.patches import RADIUS_PX, align
-from spvio_ros.frontend.picture import Picture
+from spvio_ros.frontend.pyramid import Pyramid
+from spvio_ros.frontend.templates import RADIUS_PX, align
 
 MIN_CORRELATION = 0.75
 _MAX_DISAGREEMENT_PX = 3.0
@@ -17,7 +17,7 @@ _CRITERIA = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 10, 0.05)
 
 
 def match(
-    source: Picture, pixels: Array, target: Picture, guesses: Array, solvers: Array
+    source: Pyramid, pixels: Array, target: Pyramid, guesses: Array, templates: Array
 ) -> tuple[Array, Array]:
     """Warps into the target of the features at `pixels`, and their correlations: 0 for those not found."""
     if not len(pixels):
@@ -35,7 +35,7 @@ def match(
         )
     guesses = guesses.copy()
     guesses[:, :, 2] = 2 * flowed
-    warps, correlation = align(target.fine, solvers, guesses)
+    warps, correlation = align(target.fine, templates, guesses)
     centres = warps[:, :, 2]
     height, width = target.fine.shape
     rim = RADIUS_PX - 1

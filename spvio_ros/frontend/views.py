@@ -10,10 +10,10 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
-from spvio_ros.geometry.lens import Lens
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.intake.sequencer import View, Views
-from spvio_ros.measurements import Tracks
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.measurements import Tracks
+from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.sequencer import View, Views
 
 
 def copied(given: Views) -> Views:

@@ -1,1 +1,1 @@
-"""Rotations, lens models, the camera-IMU rig and trajectories."""
+"""Rotations, poses and trajectories."""

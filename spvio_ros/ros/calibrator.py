@@ -10,15 +10,15 @@ from sensor_msgs.msg import CameraInfo
 from tf2_msgs.msg import TFMessage
 
 from spvio_ros.errors import InputError
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.recordings.calibration import load_rig
-from spvio_ros.recordings.camera_info import rig_from_camera_info
-from spvio_ros.recordings.transforms import frame_name
+from spvio_ros.io.calibration import load_rig
+from spvio_ros.io.camera_info import rig_from_camera_info
+from spvio_ros.io.transforms import frame_name
 from spvio_ros.ros import qos
 from spvio_ros.ros.parameters import CAMERA_INFOS, Parameters
 from spvio_ros.ros.problems import Problems
 from spvio_ros.ros.receiver import Receiver
 from spvio_ros.ros.robot_frames import Mounting, RobotFrames
+from spvio_ros.sensors.rig import Rig
 
 
 class Calibrator:

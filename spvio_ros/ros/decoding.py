@@ -8,9 +8,9 @@ from sensor_msgs.msg import CompressedImage
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
-from spvio_ros.geometry.lens import Lens
-from spvio_ros.recordings.images import BitDepth, UnknownEncoding, decode_compressed, decode_image
+from spvio_ros.io.images import BitDepth, UnknownEncoding, decode_compressed, decode_image
 from spvio_ros.ros.problems import Problems
+from spvio_ros.sensors.cameras.lens import Lens
 
 
 class Decoder:

@@ -8,9 +8,9 @@ from itertools import takewhile
 
 from spvio_ros.config import Config
 from spvio_ros.estimate import Estimate
-from spvio_ros.estimator.prediction import predict
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.measurements import ImuSample
+from spvio_ros.filter.prediction import predict
+from spvio_ros.sensors.measurements import ImuSample
+from spvio_ros.sensors.rig import Rig
 
 _MAX_AGE_NS = 1_500_000_000  # an older estimate means that the odometry has stopped vouching for the pose
 

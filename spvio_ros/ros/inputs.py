@@ -10,7 +10,6 @@ from typing import Any
 from rclpy.node import Node
 from sensor_msgs.msg import Image, Imu
 
-from spvio_ros.measurements import ImuSample
 from spvio_ros.ros.calibrator import Calibrator
 from spvio_ros.ros.messages import stamp_ns, xyz
 from spvio_ros.ros.pairing import StereoPairing
@@ -19,6 +18,7 @@ from spvio_ros.ros.receiver import Receiver
 from spvio_ros.ros.rewinds import Rewinds
 from spvio_ros.ros.sensors import Sensor
 from spvio_ros.ros.session import Session
+from spvio_ros.sensors.measurements import ImuSample
 
 
 class Inputs:

@@ -50,7 +50,9 @@ class Outputs:
         """On the estimator's thread, where the landmarks and the tracks are those of this estimate."""
         if self._landmarks.get_subscription_count():
             self._landmarks.publish(cloud_message(estimate.t_ns, self._odom_frame, odometry.landmarks()))
-        if self._tracks_image.get_subscription_count() and (tracked := odometry._last_tracked):
+        if self._tracks_image.get_subscription_count() and (
+            tracked := odometry.pipeline.estimation.last_frame
+        ):
             picture = draw_tracks(tracked.images, tracked.tracks)
             if picture is not None:
                 self._tracks_image.publish(image_message(tracked.t_ns, camera_frame, picture))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from typing import Any
 
-from spvio_ros.recordings.recording import STEREO_TOLERANCE_NS
+from spvio_ros.io.recording import STEREO_TOLERANCE_NS
 
 _PATIENCE_NS = 150_000_000  # how long an image waits for its partner, on its own camera's clock
 

@@ -11,7 +11,7 @@ from rclpy.node import Node
 
 from spvio_ros.config import SETTINGS, Config, Setting, setting, settings_of
 from spvio_ros.errors import InputError
-from spvio_ros.geometry.rig import Rig
+from spvio_ros.sensors.rig import Rig
 
 CAMERAS = ("image", "image_right")
 CAMERA_INFOS = ("camera_info", "camera_info_right")

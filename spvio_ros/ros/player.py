@@ -12,12 +12,12 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, Imu
 from tf2_msgs.msg import TFMessage
 
-from spvio_ros.geometry.lens import Lens
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.measurements import Frame, ImuSample
 from spvio_ros.ros import qos
 from spvio_ros.ros.messages import header, image_message, set_xyz, time_message, transform_message
 from spvio_ros.ros.parameters import CAMERA_INFOS, CAMERAS
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.rig import Rig
 
 _SETTLE_S = 1.0  # a subscriber that we have found may not have found us yet
 _CLOCK_STEP_NS = 10_000_000

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from spvio_ros.errors import InputError
-from spvio_ros.recordings.recording import Recording
+from spvio_ros.io.recording import Recording
 from spvio_ros.ros.context import make_room_for_images, ros_context
 
 

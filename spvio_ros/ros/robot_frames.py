@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from spvio_ros.errors import InputError
-from spvio_ros.recordings.transforms import TransformTree, frame_name
+from spvio_ros.io.transforms import TransformTree, frame_name
 from spvio_ros.ros.body import Body
 from spvio_ros.ros.parameters import Parameters
 

@@ -9,9 +9,8 @@ from typing import Any
 
 from spvio_ros.config import Config
 from spvio_ros.estimate import Estimate
-from spvio_ros.geometry.rig import Rig
-from spvio_ros.measurements import ImuSample
 from spvio_ros.odometry import Odometry
+from spvio_ros.pipeline.threaded_runner import ThreadedRunner
 from spvio_ros.ros.calibrator import Calibrator
 from spvio_ros.ros.decoding import Decoder
 from spvio_ros.ros.imu_rate import Extrapolator
@@ -19,7 +18,8 @@ from spvio_ros.ros.outputs import Outputs
 from spvio_ros.ros.parameters import CAMERAS, Parameters
 from spvio_ros.ros.paths import LivePath
 from spvio_ros.ros.problems import Problems
-from spvio_ros.runner import Runner
+from spvio_ros.sensors.measurements import ImuSample
+from spvio_ros.sensors.rig import Rig
 
 _TIMED_FRAMES = 64
 
@@ -44,7 +44,9 @@ class Session:
         self._extrapolator = Extrapolator(rig, config)
         self._arrivals_s: dict[int, float] = {}
         self._camera_frame = ""
-        self.runner = Runner(self.odometry, self._on_estimate, drop_frames=parameters.drop_frames)
+        self.runner = ThreadedRunner(
+            self.odometry.pipeline, self._on_estimate, drop_frames=parameters.drop_frames
+        )
 
     def add_imu(self, sample: ImuSample) -> None:
         self.runner.add_imu(*sample)

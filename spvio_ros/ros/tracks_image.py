@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.measurements import Tracks
+from spvio_ros.sensors.measurements import Tracks
 
 _GREEN = (0, 255, 0)
 

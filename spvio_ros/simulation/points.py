@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.geometry.lens import Lens
-from spvio_ros.measurements import Tracks
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.simulation.scenarios import Scenario
 
 _MARGIN_PX = 5.0

@@ -9,11 +9,11 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
-from spvio_ros.geometry.lens import Lens
-from spvio_ros.geometry.rig import ImuNoise
 from spvio_ros.geometry.rotations import I3, exp, from_quaternion, norm, transform
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.recordings.trajectories import read_trajectory
+from spvio_ros.io.trajectories import read_trajectory
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.rig import ImuNoise
 from spvio_ros.simulation import paths
 from spvio_ros.simulation.motion import Poses
 

@@ -12,10 +12,10 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.estimate import InitialState
-from spvio_ros.geometry.rig import Camera, ImuNoise, Rig
 from spvio_ros.geometry.rotations import I3, to_quaternion, transform
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.measurements import Frame, ImuSample, Tracks
+from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
+from spvio_ros.sensors.rig import Camera, ImuNoise, Rig
 from spvio_ros.simulation.motion import Motion
 from spvio_ros.simulation.paths import with_rests
 from spvio_ros.simulation.points import PointField

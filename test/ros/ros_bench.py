@@ -16,11 +16,11 @@ from rclpy.executors import SingleThreadedExecutor
 from std_srvs.srv import Trigger
 
 from spvio_ros import ImuNoise, Odometry
-from spvio_ros.measurements import Frame
 from spvio_ros.ros import qos
 from spvio_ros.ros.context import make_room_for_images
 from spvio_ros.ros.messages import stamp_ns, transform_message, xyz
 from spvio_ros.ros.player import Player
+from spvio_ros.sensors.measurements import Frame
 
 DEADLINE_S = 90
 LOSSLESS = {"image_qos": "DEFAULT", "imu_qos": "DEFAULT", "drop_frames": False}

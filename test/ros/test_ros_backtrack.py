@@ -5,9 +5,9 @@ from tf2_msgs.msg import TFMessage
 
 from spvio_ros import Config
 from spvio_ros.geometry.rotations import from_quaternion
-from spvio_ros.measurements import Frame
 from spvio_ros.ros import qos
 from spvio_ros.ros.messages import stamp_ns, xyz
+from spvio_ros.sensors.measurements import Frame
 from spvio_ros.simulation.simulate import simulate
 
 

@@ -9,9 +9,9 @@ from nav_msgs.msg import Odometry
 from ros_bench import LOSSLESS, estimates_of, interrupt, positions
 from rosgraph_msgs.msg import Clock
 
-from spvio_ros.recordings.euroc_writer import write_euroc
-from spvio_ros.recordings.opening import open_recording
-from spvio_ros.recordings.trajectories import read_trajectory
+from spvio_ros.io.euroc_writer import write_euroc
+from spvio_ros.io.opening import open_recording
+from spvio_ros.io.trajectories import read_trajectory
 from spvio_ros.ros.messages import stamp_ns
 
 SPVIO = ["-m", "spvio_ros"]

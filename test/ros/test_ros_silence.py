@@ -6,8 +6,8 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from ros_bench import LOSSLESS, as_the_node_sees, first_seconds
 from sensor_msgs.msg import CompressedImage, Image, Imu
 
-from spvio_ros.measurements import Frame
 from spvio_ros.ros import qos
+from spvio_ros.sensors.measurements import Frame
 
 
 def assert_explained(ros, node, *phrases, name="spvio: odometry"):

@@ -10,11 +10,11 @@ from ros_bench import LOSSLESS, as_the_node_sees, estimates_of, first_seconds, i
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 from tf2_msgs.msg import TFMessage
 
-from spvio_ros.measurements import Frame
 from spvio_ros.ros import qos
 from spvio_ros.ros.messages import header, stamp_ns
 from spvio_ros.ros.player import camera_info_message
 from spvio_ros.ros.receiver import Receiver
+from spvio_ros.sensors.measurements import Frame
 
 
 def test_two_namespaces_a_reset_and_a_loop(ros, flight):

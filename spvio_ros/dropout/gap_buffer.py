@@ -1,0 +1,106 @@
+"""The record of one loss of vision, from the last good frame until the recovery has converged."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spvio_ros.config import Config
+from spvio_ros.dropout.gap_correction import Job
+from spvio_ros.dropout.measurements import Recovered, StateWithCovariance
+from spvio_ros.dropout.smoother import Gap
+from spvio_ros.filter.state.navigation import GAUGE, NAV, VEL
+from spvio_ros.filter.state.state import FilterState
+from spvio_ros.mapping.corrected_path import CorrectedPath
+from spvio_ros.sync.imu_window import ImuWindow, joined
+
+_MIN_RECOVERY_NS, _MAX_RECOVERY_NS = 4e9, 10e9
+_START_NS = 3e9  # what a fresh start may add to a gap
+_CONVERGED_M_S = 0.05
+# The paper's velocities share the IMU with the forward filter and are alike from frame to frame, so they
+# are thinned and their variance inflated.
+_VELOCITY_SPACING_NS = 500_000_000
+_VELOCITY_INFLATION = 4.0
+_VELOCITY_SCALE_SIGMA = 0.02
+
+
+class GapBuffer:
+    def __init__(self, state: FilterState, first: int, config: Config) -> None:
+        """Begins at the filter's present state; `first` is the number of poses up to there."""
+        self._config, self._first = config, first
+        self._start_ns = self._at_rest_until_ns = self._latest_ns = state.t_ns
+        self._origin_m = state.in_world().p
+        P = state.P[NAV, NAV].copy()
+        P[GAUGE], P[:, GAUGE] = 0, 0  # the path up to here stays as it is
+        self._start = StateWithCovariance(replace(state.nav, p=np.zeros(3)), P)
+        self._imu: list[ImuWindow] = []
+        self._stamps_ns: list[int] = []
+        self._velocities: list[Recovered] = []
+        self._before: StateWithCovariance | None = None
+        self._pinned_ns = 0
+        self._resumed: int | None = None
+
+    @property
+    def recovering(self) -> bool:
+        return self._before is not None
+
+    def too_long(self, state: FilterState) -> bool:
+        return not self.recovering and state.t_ns - self._start_ns > self._config.max_gap_s * 1e9 + _START_NS
+
+    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool) -> None:
+        """Call once for each pose."""
+        self._imu.append(imu.between(self._latest_ns, state.t_ns))
+        self._stamps_ns.append(state.t_ns)
+        if at_rest and not self.recovering and self._at_rest_until_ns == self._latest_ns:
+            self._at_rest_until_ns = state.t_ns
+        self._latest_ns = state.t_ns
+        spaced = not self._velocities or state.t_ns - self._velocities[-1].t_ns >= _VELOCITY_SPACING_NS
+        if self._resumed is not None and spaced:
+            belief = StateWithCovariance(state.nav, state.P[NAV, NAV])
+            self._velocities.append(Recovered.velocity(state.t_ns, belief, _VELOCITY_INFLATION))
+
+    def begin_recovery(self, pinned_ns: int, before: StateWithCovariance) -> None:
+        """The filter has pinned its state at that instant, and `before` is what it assumed of it."""
+        self._pinned_ns, self._before = max(pinned_ns, self._start_ns), before
+
+    def mark_steady(self) -> None:
+        """From the next pose on, the odometry's own steps can be trusted."""
+        self._resumed = len(self._stamps_ns)
+
+    def converged(self, state: FilterState) -> bool:
+        if self._resumed is None or len(self._stamps_ns) <= self._resumed:
+            return False
+        age_ns = state.t_ns - self._stamps_ns[self._resumed]
+        speed_sigma = np.sqrt(state.P[state.PINNED, state.PINNED][VEL, VEL].trace())
+        return age_ns >= _MAX_RECOVERY_NS or (age_ns >= _MIN_RECOVERY_NS and speed_sigma < _CONVERGED_M_S)
+
+    def job(self, state: FilterState, path: CorrectedPath) -> Job:
+        assert self._before is not None and state.pinned is not None
+        if self._config.backtrack_measurement == "velocity":
+            recovered, scale_sigma = self._velocities, _VELOCITY_SCALE_SIGMA
+        else:  # the pinned state's covariance already holds the doubt about scale
+            after = StateWithCovariance(state.pinned, state.P[state.PINNED, state.PINNED])
+            recovered, scale_sigma = [Recovered.full_state(self._pinned_ns, self._before, after)], 0.0
+        gap = Gap(
+            self._start_ns,
+            self._start,
+            joined(self._imu),
+            self._latest_ns,
+            self._at_rest_until_ns,
+            self._pinned_ns,
+            recovered,
+            scale_sigma,
+        )
+        resumed = min(
+            len(self._stamps_ns) - 1, len(self._stamps_ns) if self._resumed is None else self._resumed
+        )
+        return Job(
+            gap,
+            self._origin_m,
+            self._first,
+            np.array(self._stamps_ns),
+            path.live(self._first),
+            resumed,
+            state.in_world(state.pinned),
+        )

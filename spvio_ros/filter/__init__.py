@@ -1,0 +1,1 @@
+"""The DST-EKF: propagation, the feature database, the state and its updates."""

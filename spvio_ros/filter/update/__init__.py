@@ -1,0 +1,1 @@
+"""One updater for each kind of measurement, and their gates."""

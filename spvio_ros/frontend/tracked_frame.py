@@ -1,0 +1,47 @@
+"""What passes between the front end and the estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from spvio_ros.arrays import Array
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.measurements import Tracks
+from spvio_ros.sync.imu_window import ImuWindow
+
+NO_IMAGE = "no image"
+
+
+@dataclass(frozen=True, eq=False)
+class Bearings:
+    """One camera's features with the lens taken out, in order of id."""
+
+    ids: Array  # (n,)
+    bearings: Array  # (n, 3) unit vectors in the camera frame
+    jacobians: Array  # (n, 2, 3) ∂pixel/∂bearing, so that residuals are weighed in raw pixels
+
+    @classmethod
+    def through(cls, lens: Lens, tracks: Tracks) -> Bearings:
+        bearings = lens.bearings(tracks.pixels)
+        return cls(tracks.ids, bearings, lens.jacobian(bearings))
+
+
+@dataclass(frozen=True, eq=False)
+class TrackedFrame:
+    t_ns: int
+    imu: ImuWindow
+    images: tuple[Array | None, ...]  # one a camera of the rig, as are the next two
+    tracks: tuple[Tracks, ...]
+    rays: tuple[Bearings, ...]
+    loss: str | None  # why this frame shows nothing to go by
+    tracking_ms: float
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """What the estimator knew a fixed number of frames ago."""
+
+    time_offset_ns: int
+    gyro_bias_rad_s: Array
+    R_imu_cam: Array
+    moving: bool = False

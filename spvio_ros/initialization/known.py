@@ -1,0 +1,58 @@
+"""A start from a state that the user gives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.config import Config
+from spvio_ros.errors import InputError
+from spvio_ros.estimate import InitialState
+from spvio_ros.filter.state.navigation import NAV, NavState
+from spvio_ros.filter.state.state import FilterState
+from spvio_ros.geometry.rotations import I3
+from spvio_ros.initialization.prior import Prior
+
+_TILT_SIGMA_RAD = 0.01
+_SPEED_SIGMA_M_S = 0.05
+
+
+def known_state(given: InitialState, prior: Prior, config: Config) -> FilterState:
+    parts = (
+        given.R_odom_imu,
+        given.velocity_m_s,
+        given.position_m,
+        given.gyro_bias_rad_s,
+        given.accel_bias_m_s2,
+    )
+    R, v, p, gyro_bias, accel_bias = (np.array(part, float) for part in parts)
+    vectors = v, p, gyro_bias, accel_bias
+    if (
+        R.shape != (3, 3)
+        or not np.allclose(R @ R.T, I3, atol=1e-3)
+        or np.linalg.det(R) < 0
+        or any(x.shape != (3,) or not np.isfinite(x).all() for x in vectors)
+    ):
+        raise InputError(
+            "The initial state cannot be used. Give a rotation matrix, and finite vectors of three."
+        )
+    nav = NavState(R, v, np.zeros(3), gyro_bias, accel_bias)
+    P = replace(prior, tilt_sigma_rad=_TILT_SIGMA_RAD).covariance(_SPEED_SIGMA_M_S**2 * I3)
+    J = nav.from_additive()
+    P[NAV, NAV] = J @ (P[NAV, NAV] if given.covariance is None else _checked(given.covariance)) @ J.T
+    state = FilterState(given.t_ns + prior.calibration.time_offset_ns, nav, prior.calibration, P, config)
+    state.origin_m = p
+    return state
+
+
+def _checked(covariance: Array) -> Array:
+    P = np.array(covariance, float)
+    good = P.shape == (15, 15) and np.isfinite(P).all() and np.allclose(P, P.T)
+    if not good or np.linalg.eigvalsh(P)[0] < -1e-9 * np.abs(P).max():
+        raise InputError(
+            "The initial state's covariance cannot be used. Give a symmetric 15 x 15 matrix of finite "
+            "numbers with no negative variance, or leave it out."
+        )
+    return P

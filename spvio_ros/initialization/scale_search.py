@@ -1,0 +1,44 @@
+"""The scene's depth, by its likelihood. A linear fit is biased when the rig hardly accelerates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.filter.state.kalman import Measurement
+from spvio_ros.geometry.rotations import dot
+
+TYPICAL_DEPTH_M = 6.0
+_LOG_DEPTH_SIGMA = 1.0
+_DEPTHS_M = np.geomspace(0.3, 200, 36)
+
+
+class Scalable(NamedTuple):
+    """A measurement that is `fixed` plus `shrinking` over the factor by which the scene is enlarged."""
+
+    fixed: Measurement
+    shrinking: Measurement
+
+    def enlarged(self, factor: float) -> Measurement:
+        (H, residual, columns), shrinking = self.fixed, self.shrinking
+        return Measurement(H + shrinking.H / factor, residual + shrinking.residual / factor, columns)
+
+
+def likeliest_depth(seen: Scalable, P: Array, depth_m: float) -> tuple[float, float]:
+    """The depth and its logarithm's σ. `seen` was linearised for `depth_m`; P is from the IMU alone."""
+    fixed, shrinking = seen
+    P, shrink = P[fixed.columns, fixed.columns], (depth_m / _DEPTHS_M)[:, None, None]
+    mixed = fixed.H @ P @ shrinking.H.T
+    S = fixed.H @ P @ fixed.H.T + np.eye(len(mixed)) + shrink * (mixed + mixed.T)
+    S += shrink**2 * (shrinking.H @ P @ shrinking.H.T)
+    residuals = fixed.residual + shrink[:, 0] * shrinking.residual
+    cost = dot(residuals, np.linalg.solve(S, residuals[..., None])[..., 0]) + np.linalg.slogdet(S)[1]
+    logs = np.log(_DEPTHS_M)
+    # A flat prior on the velocity would favour large scenes by their depth cubed.
+    cost += 6 * logs + ((logs - np.log(TYPICAL_DEPTH_M)) / _LOG_DEPTH_SIGMA) ** 2
+    belief = np.exp((cost.min() - cost) / 2)
+    belief /= belief.sum()
+    mean = belief @ logs
+    return float(np.exp(mean)), float(np.sqrt(belief @ (logs - mean) ** 2))

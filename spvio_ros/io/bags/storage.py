@@ -1,0 +1,150 @@
+"""A bag's files, as one stream of messages a topic."""
+
+from __future__ import annotations
+
+import re
+import shlex
+import weakref
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from typing import Any
+
+from spvio_ros.errors import InputError
+from spvio_ros.io.bags.cut_mcap import CutMcap, is_cut
+from spvio_ros.io.text import lines
+
+_SUFFIXES = (".bag", ".bag.active", ".db3", ".mcap", ".db3.zstd", ".mcap.zstd")
+
+
+def bag_files(path: Path) -> list[Path]:
+    """The file itself, or the parts of a split bag in their order. Empty if this is no bag."""
+    folder = path.parent if path.name == "metadata.yaml" else path
+    files = [f for f in (folder.iterdir() if folder.is_dir() else [path]) if f.name.endswith(_SUFFIXES)]
+    files = [f for f in files if f == path or not f.name.startswith(".")]
+    return sorted(files, key=lambda f: re.sub(r"\d+", lambda digits: digits[0].zfill(20), f.name))
+
+
+def _is_ros1(file: Path) -> bool:
+    return file.name.endswith((".bag", ".bag.active"))
+
+
+def _repair(file: Path) -> str:
+    name = shlex.quote(str(file))
+    if _is_ros1(file):
+        return f"`rosbag reindex {name}`"
+    if file.suffix == ".mcap":
+        return f"`mcap recover {name} -o repaired.mcap`"
+    if file.suffix == ".db3":
+        return f"`sqlite3 {name} .recover | sqlite3 repaired.db3`"
+    return f"`ros2 bag reindex {name}`"
+
+
+class Bag:
+    """Messages are decoded as the standard types, so that a bag needs no type definitions."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            from rosbags import rosbag1, rosbag2, typesys
+        except ImportError:
+            raise InputError("reading a bag needs rosbags. Run `pip install rosbags`.") from None
+        self.path = path
+        self.warnings: list[str] = []
+        self.types: dict[str, str] = {}
+        self.counts: Counter[str] = Counter()
+        files = bag_files(path)
+        ros1 = _is_ros1(files[0])
+        # The parts of one bag differ in a last number, and in ROS 1 in the time before that.
+        if len({re.sub(r"(_[\d-]{19})?_\d+(\.\w+)[.\w]*$", r"\2", file.name) for file in files}) > 1:
+            raise InputError(f"{path} holds several bags: {', '.join(f.name for f in files)}. Give one.")
+        store = typesys.get_typestore(typesys.Stores.ROS1_NOETIC if ros1 else typesys.Stores.ROS2_HUMBLE)
+        if ros1 and "tf2_msgs/msg/TFMessage" not in store.types:
+            definition = "geometry_msgs/TransformStamped[] transforms"
+            store.register(typesys.get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
+        self._decode = store.deserialize_ros1 if ros1 else store.deserialize_cdr
+        self._reader: Any = rosbag1.Reader if ros1 else rosbag2.Reader
+        self._parts: list[tuple[Path, Any]] = []
+        self._open(files if ros1 else self._ros2_parts(files))
+
+    def _warn(self, line: str) -> None:
+        if line not in self.warnings:
+            self.warnings.append(line)
+
+    def _ros2_parts(self, files: list[Path]) -> list[Path]:
+        """The files themselves, which need no metadata, unless only that says how to unpack them."""
+        folder = files[0].parent
+        if (folder / "metadata.yaml").exists():
+            packed = re.compile(r"\s*compression_mode:\W*(file|message)", re.I)
+            if any(packed.match(line) for _, line in lines(folder / "metadata.yaml")):
+                return [folder]
+        elif self.path.is_dir():
+            self._warn(f"Bag was not closed: {folder} has no metadata.yaml, so its end may be missing.")
+        for file in files:
+            journal = file.with_name(file.name + "-wal")
+            if journal.exists() and journal.stat().st_size:
+                self._warn(
+                    f"Bag's last messages are unread: they are still in {journal}. "
+                    f"Move them in with `sqlite3 {shlex.quote(str(file))} 'PRAGMA wal_checkpoint'`."
+                )
+        return files
+
+    def _open(self, files: list[Path]) -> None:
+        stack = ExitStack()
+        weakref.finalize(self, stack.close)
+        for file in files:
+            cut = file.suffix == ".mcap" and is_cut(file)
+            try:
+                reader = stack.enter_context(self._reader(CutMcap(file) if cut else file))
+            except Exception as error:  # rosbags passes on whatever its decompressors and SQLite raise
+                if not self._parts or file != files[-1]:
+                    raise InputError(
+                        f"{file} cannot be read as a bag ({str(error).rstrip('.') or type(error).__name__}). "
+                        f"If it was cut off, repair it with {_repair(file)}."
+                    ) from None
+                self._cut_off(file)
+                break
+            if cut:
+                self._cut_off(file)
+            self._parts.append((file, reader))
+            for connection in reader.connections:
+                if connection.msgcount:
+                    self.types[connection.topic] = connection.msgtype.replace(
+                        "tf/msg/tfM", "tf2_msgs/msg/TFM"
+                    )
+                    self.counts[connection.topic] += connection.msgcount
+
+    def _cut_off(self, file: Path) -> None:
+        self._warn(
+            f"Bag is cut off or damaged: {file} is read up to the damage. To save more, try {_repair(file)}."
+        )
+
+    def topics(self, *type_names: str) -> list[str]:
+        return sorted(topic for topic, kind in self.types.items() if kind.rpartition("/")[2] in type_names)
+
+    def _raw(self, topic: str) -> Iterator[bytes]:
+        for file, shared in self._parts:
+            try:
+                # Streams are read side by side, and an MCAP reader with no index has one place in its file.
+                with self._reader(shared.path) if file.suffix == ".mcap" else nullcontext(shared) as reader:
+                    connections = [c for c in reader.connections if c.topic == topic]
+                    for _, _, data in reader.messages(connections) if connections else ():
+                        yield data
+            except Exception:
+                self._cut_off(file)
+
+    def messages(self, topic: str) -> Iterator[Any]:
+        for data in self._raw(topic):
+            try:
+                message = self._decode(data, self.types[topic])
+            except Exception:
+                self._warn(f"Damaged messages on {topic}: they were left out.")
+            else:
+                yield message
+
+    def first(self, topic: str) -> Any:
+        for message in self.messages(topic):
+            return message
+        raise InputError(
+            f"No message on {topic} can be read. Repair the bag with {_repair(self._parts[0][0])}."
+        )

@@ -1,0 +1,108 @@
+"""What several calibration formats have in common."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from spvio_ros.errors import InputError
+from spvio_ros.io.documents import Entry, read_document
+from spvio_ros.io.lenses import lens_model
+from spvio_ros.io.text import naming
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.rig import ImuNoise
+
+RADIAL_TANGENTIAL = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+EQUIDISTANT = ("k1", "k2", "k3", "k4")
+INTRINSICS = ("fx", "fy", "cx", "cy")
+# As Kalibr and EuRoC, VINS, and ORB-SLAM3 spell them.
+NOISE_KEYS = {
+    "gyro_noise_density": ("gyroscope_noise_density", "gyr_n", "IMU.NoiseGyro"),
+    "gyro_random_walk": ("gyroscope_random_walk", "gyr_w", "IMU.GyroWalk"),
+    "accel_noise_density": ("accelerometer_noise_density", "acc_n", "IMU.NoiseAcc"),
+    "accel_random_walk": ("accelerometer_random_walk", "acc_w", "IMU.AccWalk"),
+}
+
+
+class NoImuTransform(InputError):
+    """A calibration of cameras alone."""
+
+    def __init__(self, at: Entry, key: str) -> None:
+        super().__init__(
+            f"{at.place}: there is no camera-IMU transform ({key}). Add it, or give the result of a "
+            "camera-IMU calibration, such as Kalibr's camchain-imucam.yaml."
+        )
+
+
+def referred_to(entry: Entry) -> Entry:
+    """The document that an entry names, relative to its own file."""
+    path = entry.path.parent / entry.text()
+    if not os.path.isfile(path):
+        raise entry.fault(f"{entry.name} names {path}, which is missing", "Put that file there")
+    return read_document(path)
+
+
+def documents_in(folder: Path) -> Iterator[Entry]:
+    """Those of a folder's files that can be read. One that may be ours by its name must be."""
+    paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in (".yaml", ".yml", ".json"))
+    for path in (path for path in paths if not path.name.startswith(".")):
+        try:
+            yield read_document(path)
+        except InputError:
+            if re.search(r"(?<![a-z])imu|camchain", path.stem.lower()):
+                raise
+
+
+def read_noise(imu: Entry) -> ImuNoise:
+    """The defaults if the entry has no noise values. Having only some of them is a mistake."""
+    found = {name: imu.get(*keys) for name, keys in NOISE_KEYS.items()}
+    values = {name: entry.number() for name, entry in found.items() if entry}
+    for name, keys in NOISE_KEYS.items():
+        if values and name not in values:
+            raise imu.fault(f"the IMU's noise lacks {' or '.join(keys)}", "Add it")
+    with naming(imu.place):
+        return ImuNoise(**values, exact="noise_is_exact" in imu and imu["noise_is_exact"].flag())
+
+
+def model_of(entry: Entry) -> str:
+    with naming(entry.place):
+        return lens_model(entry.text())
+
+
+def coefficients(entry: Entry, model: str, prefix: str = "") -> list[float]:
+    """Distortion given as one key a coefficient. Those left out are zero."""
+    return [
+        entry.number_at(prefix + key)
+        for key in (EQUIDISTANT if model == "equidistant" else RADIAL_TANGENTIAL)
+    ]
+
+
+def make_lens(
+    at: Entry, model: str, size_px: Sequence[float], intrinsics: Sequence[float], distortion: Sequence[float]
+) -> Lens:
+    (width, height), (fx, fy, cx, cy) = map(round, size_px), intrinsics
+    with naming(at.place):
+        return Lens(
+            width_px=width,
+            height_px=height,
+            fx=fx,
+            fy=fy,
+            cx=cx,
+            cy=cy,
+            model=model,
+            distortion=tuple(distortion),
+        )
+
+
+def read_kalibr_lens(camera: Entry) -> Lens:
+    """EuRoC's sensor.yaml has the same keys, but for the coefficients."""
+    if "camera_model" in camera:
+        model_of(camera["camera_model"])
+    model = model_of(camera["distortion_model"])
+    key = "distortion_coefficients" if "distortion_coefficients" in camera else "distortion_coeffs"
+    distortion = [] if camera["distortion_model"].text().lower() == "none" else camera[key].numbers()
+    return make_lens(
+        camera, model, camera["resolution"].numbers(2), camera["intrinsics"].numbers(4), distortion
+    )

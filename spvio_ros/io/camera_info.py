@@ -1,0 +1,99 @@
+"""The calibration that a driver publishes: sensor_msgs/CameraInfo and TF. Messages are duck-typed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.errors import InputError
+from spvio_ros.geometry.rotations import I3, inverse, transform
+from spvio_ros.io.lenses import lens_model
+from spvio_ros.io.transforms import TransformTree, frame_name
+from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.rig import Camera, Rig, rigid
+
+
+class MissingTransform(InputError):
+    """TF does not join a camera to the IMU, or not yet."""
+
+
+def _field(info: Any, name: str) -> Array:
+    """ROS 1 spells the matrices in capitals."""
+    return np.array(getattr(info, name if hasattr(info, name) else name.upper()), float)
+
+
+def _T_cam_rectified(info: Any) -> Array:
+    R_rectified_cam = _field(info, "r").reshape(3, 3)
+    return inverse(
+        rigid(transform(R_rectified_cam if R_rectified_cam.any() else I3, np.zeros(3)), "camera_info's R")
+    )
+
+
+def lens_from_camera_info(info: Any, *, rectified: bool) -> tuple[Lens, Array]:
+    """The lens of the published images, and the rotation from their frame to the header's."""
+    K = _field(info, "p").reshape(3, 4) if rectified else _field(info, "k").reshape(3, 3)
+    if not K[0, 0] > 0:
+        raise InputError(
+            f"camera_info's {'P' if rectified else 'K'} is empty: the camera is not calibrated. "
+            "Calibrate it, or give a calibration file."
+        )
+    distortion = () if rectified else tuple(_field(info, "d"))
+    model = (
+        ""
+        if rectified or not (info.distortion_model or any(distortion))
+        else info.distortion_model or "plumb_bob"
+    )
+    model = lens_model(model or "none")
+    usual = 4 if model == "equidistant" else 8
+    if not any(distortion[usual:]):  # drivers pad D with zeros, or leave out the last ones
+        distortion = (*distortion, *[0.0] * usual)[:usual]
+    # The matrices describe the full sensor; the images may be a binned part of it.
+    roi, across, down = info.roi, max(int(info.binning_x), 1), max(int(info.binning_y), 1)
+    lens = Lens(
+        width_px=int(roi.width or info.width) // across,
+        height_px=int(roi.height or info.height) // down,
+        fx=float(K[0, 0]) / across,
+        fy=float(K[1, 1]) / down,
+        cx=float(K[0, 2] - roi.x_offset) / across,
+        cy=float(K[1, 2] - roi.y_offset) / down,
+        model=model,
+        distortion=distortion,
+    )
+    return lens, _T_cam_rectified(info)[:3, :3] if rectified else I3
+
+
+def _T_left_right(left: Any, right: Any) -> Array:
+    """For a stereo pair that names one frame for both cameras, and puts the baseline in P."""
+    P_left, P_right = (_field(info, "p").reshape(3, 4) for info in (left, right))
+    if not (P_right[0, 0] > 0 and P_right[1, 1] > 0 and (P_left[:2, 3] != P_right[:2, 3]).any()):
+        raise InputError(
+            f"Both cameras are in the frame {left.header.frame_id!r}, and camera_info's P has no baseline. "
+            "Give the right camera its own frame in TF, or give a calibration file."
+        )
+    baseline_m = np.append((P_left[:2, 3] - P_right[:2, 3]) / P_right.diagonal()[:2], 0)
+    return _T_cam_rectified(left) @ transform(I3, baseline_m) @ inverse(_T_cam_rectified(right))
+
+
+def rig_from_camera_info(
+    infos: Sequence[Any], tree: TransformTree, imu_frame: str, *, rectified: bool
+) -> Rig:
+    """One camera for each CameraInfo, with the default IMU noise."""
+    cameras = []
+    for index, info in enumerate(infos):
+        lens, R_cam_rectified = lens_from_camera_info(info, rectified=rectified)
+        frame = frame_name(info.header.frame_id)
+        if not frame or not frame_name(imu_frame):
+            raise InputError("The IMU or camera_info has no frame_id. Set it, or give a calibration file.")
+        T_imu_cam = tree.lookup(imu_frame, frame)
+        if T_imu_cam is None:
+            raise MissingTransform(
+                f"TF has no transform between the IMU's frame {imu_frame!r} and the camera's {frame!r}. "
+                "Publish it on /tf_static, or give a calibration file."
+            )
+        if index and frame == frame_name(infos[0].header.frame_id):
+            T_imu_cam = T_imu_cam @ _T_left_right(infos[0], info)
+        cameras.append(Camera(lens=lens, T_imu_cam=T_imu_cam @ transform(R_cam_rectified, np.zeros(3))))
+    return Rig(cameras=tuple(cameras))

@@ -1,0 +1,37 @@
+"""What other tools call our lens models."""
+
+from __future__ import annotations
+
+import re
+
+from spvio_ros.errors import InputError
+from spvio_ros.io.text import quoted
+
+_NAMES = {
+    "radial-tangential": (
+        "radialtangential radtan plumbbob rationalpolynomial "
+        "pinhole pinholefull pinholeradtan8 rectified none"
+    ),
+    "equidistant": "equidistant equi fisheye kannalabrandt kannalabrandt8 kb4",
+}
+_SPELLED_OUT = {
+    "ds": "double sphere",
+    "eucm": "extended unified",
+    "ucm": "unified",
+    "omni": "unified",
+    "mei": "unified",
+    "fov": "field of view",
+}
+
+
+def lens_model(name: str) -> str:
+    """Our name for a model. One that is not ours is refused."""
+    word = re.sub(r"[^a-z0-9]", "", name.lower())
+    for model, names in _NAMES.items():
+        if word in names.split():
+            return model
+    meaning = f" ({_SPELLED_OUT[word]})" if word in _SPELLED_OUT else ""
+    raise InputError(
+        f"The lens model {quoted(name)}{meaning} is not supported. "
+        "Calibrate as a pinhole with radial-tangential or equidistant (Kannala-Brandt) distortion."
+    )

@@ -1,0 +1,224 @@
+"""A recording of any format, as one stream of IMU samples and frames."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import dropwhile, islice, takewhile
+from pathlib import Path
+from statistics import median_low
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.errors import InputError
+from spvio_ros.geometry.trajectory import Trajectory
+from spvio_ros.io.images import MAX_IMAGE_FILE_BYTES, BitDepth, CorruptImage, decode_file
+from spvio_ros.io.stamps import NS_PER_S, check_rate
+from spvio_ros.io.text import naming
+from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
+from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.faults import different_clocks
+
+STEREO_TOLERANCE_NS = 5_000_000
+_IMU_MARGIN_NS = NS_PER_S // 2
+_LOOKAHEAD = 4
+
+
+class Shot(NamedTuple):
+    """One camera's view before it is decoded, so that skipping it costs little."""
+
+    t_ns: int
+    name: str
+    load: Callable[[BitDepth], Array | Tracks]
+
+
+def image_shot(t_ns: int, path: Path) -> Shot:
+    def load(depth: BitDepth) -> Array:
+        # Unbuffered, for few system calls: each one takes the GIL from the odometry's threads.
+        with path.open("rb", buffering=0) as file:
+            if (size := os.fstat(file.fileno()).st_size) > MAX_IMAGE_FILE_BYTES:
+                raise InputError(
+                    f"the file passes the limit of {MAX_IMAGE_FILE_BYTES >> 20} MiB. Give smaller images."
+                )
+            return decode_file(file.read(size), depth)
+
+    return Shot(t_ns, str(path), load)
+
+
+Stamped = TypeVar("Stamped", ImuSample, Shot)
+Shots = tuple[Shot | None, ...]
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a format's reader provides. Each call of a stream starts it again."""
+
+    imu_name: str
+    imu: Callable[[], Iterator[ImuSample]]
+    camera_name: str
+    cameras: Sequence[Callable[[], Iterator[Shot]]]
+    frame_count: int | None
+    truth: Callable[[], Trajectory | None] = lambda: None
+    has_images: bool = True
+    warnings: list[str] = field(default_factory=list)
+
+
+def _due(stream: Iterable[Stamped]) -> Iterator[tuple[int, Stamped]]:
+    """Each item with the earliest of the next few stamps: one from the future then holds nothing up."""
+    items = iter(stream)
+    ahead = deque(islice(items, _LOOKAHEAD))
+    while ahead:
+        yield min(item.t_ns for item in ahead), ahead.popleft()
+        ahead.extend(islice(items, 1))
+
+
+def _paired(left: Iterable[Shot], right: Iterable[Shot]) -> Iterator[tuple[int, Shots]]:
+    lefts, rights = _due(left), _due(right)
+    a, b = next(lefts, None), next(rights, None)
+    while a and b:
+        if abs(a[1].t_ns - b[1].t_ns) <= STEREO_TOLERANCE_NS:
+            yield a[0], (a[1], b[1])
+            a, b = next(lefts, None), next(rights, None)
+        elif (a[0], a[1].t_ns) < (b[0], b[1].t_ns):
+            yield a[0], (a[1], None)
+            a = next(lefts, None)
+        else:
+            yield b[0], (None, b[1])
+            b = next(rights, None)
+    while a:
+        yield a[0], (a[1], None)
+        a = next(lefts, None)
+    while b:
+        yield b[0], (None, b[1])
+        b = next(rights, None)
+
+
+def _first_stamp(sensor: str, name: str, stream: Iterator[Stamped]) -> int:
+    """The stream's first stamp that is not wild, once its rate has been checked."""
+    head = [item.t_ns for item in islice(stream, 200 if sensor == "IMU" else 24)]
+    with naming(name):
+        if not head:
+            raise InputError(f"there are no {sensor} data. Record them, or choose another recording.")
+        check_rate(sensor, head)
+    middle = median_low(head[:5])
+    return next(t_ns for t_ns in head if abs(t_ns - middle) < 60 * NS_PER_S)
+
+
+def _to_ns(what: str, seconds: float) -> int:
+    if not 0 <= seconds < 1e9:
+        raise InputError(f"The {what} is {seconds}. Give a number of seconds, from 0 up.")
+    return round(seconds * NS_PER_S)
+
+
+class Recording:
+    def __init__(self, rig: Rig, source: Source) -> None:
+        self.rig = rig
+        self.frame_count = source.frame_count
+        self.has_images = source.has_images  # otherwise its views are Tracks
+        self.first_imu_ns = _first_stamp("IMU", source.imu_name, source.imu())
+        self.first_frame_ns = _first_stamp("camera", source.camera_name, source.cameras[0]())
+        self._source = source
+        self._faults: dict[str, tuple[int, str]] = {}
+        self._clocks_apart: str | None = None
+
+    @property
+    def imu_lead_s(self) -> float:
+        """How much later the IMU's stamps begin than the frames', beyond the calibration's time offset."""
+        return (self.first_imu_ns - self.first_frame_ns) / NS_PER_S - self.rig.time_offset_s
+
+    @property
+    def warnings(self) -> list[str]:
+        """One line for each kind of fault that reading has survived so far."""
+        faults = list(self._faults.items())
+        return [
+            *filter(None, [self._clocks_apart]),
+            *self._source.warnings,
+            *(f"{kind}: {n}, the first being {first}." for kind, (n, first) in faults),
+        ]
+
+    def truth(self) -> Trajectory | None:
+        return self._source.truth()
+
+    def events(
+        self,
+        *,
+        start_s: float = 0.0,
+        duration_s: float | None = None,
+        blackouts: Iterable[tuple[float, float]] = (),
+        imu_shift_s: float = 0.0,
+    ) -> Iterator[ImuSample | Frame]:
+        """Samples and frames in order of time. Times are seconds after the first frame.
+
+        Faulty samples and stamps pass through in the file's order: the odometry deals with them.
+        `imu_shift_s` adds to the time offset by which the two streams are merged; no stamp is changed.
+        """
+        start_ns = self.first_frame_ns + _to_ns("start", start_s)
+        end_ns = math.inf if duration_s is None else start_ns + _to_ns("duration", duration_s)
+        dark = [
+            (self.first_frame_ns + _to_ns("blackout's start", start), _to_ns("blackout's duration", duration))
+            for start, duration in blackouts
+        ]
+        streams = [camera() for camera in self._source.cameras]
+        frames = _paired(*streams) if len(streams) == 2 else ((t, (shot,)) for t, shot in _due(streams[0]))
+        if start_s:
+            frames = dropwhile(lambda frame: frame[0] < start_ns, frames)
+        self._faults, self._clocks_apart = {}, None
+        offset_ns = round((self.rig.time_offset_s + imu_shift_s) * NS_PER_S)
+        return self._merged(takewhile(lambda frame: frame[0] < end_ns, frames), start_ns, offset_ns, dark)
+
+    def _merged(
+        self, frames: Iterator[tuple[int, Shots]], start_ns: int, offset_ns: int, dark: list[tuple[int, int]]
+    ) -> Iterator[ImuSample | Frame]:
+        samples = dropwhile(lambda s: s[0] < start_ns + offset_ns - _IMU_MARGIN_NS, _due(self._source.imu()))
+        waiting = first = next(samples, None)
+
+        def samples_until(t_ns: int) -> Iterator[ImuSample]:
+            nonlocal waiting
+            while waiting and waiting[0] <= t_ns + offset_ns:
+                yield waiting[1]
+                waiting = next(samples, None)
+
+        depths = [BitDepth() for _ in self.rig.cameras]
+        due_ns = None
+        for due_ns, shots in frames:
+            yield from samples_until(due_ns)
+            t_ns = next(shot.t_ns for shot in shots if shot)
+            if any(0 <= t_ns - start < duration for start, duration in dark):
+                yield Frame(t_ns, tuple(map(self._black, range(len(shots)))))
+            else:
+                yield Frame(t_ns, tuple(self._view(t_ns, *pair) for pair in zip(shots, depths, strict=True)))
+        if due_ns is None:
+            raise InputError(
+                f"No frame lies in the chosen time, from {(start_ns - self.first_frame_ns) / NS_PER_S:g} s "
+                "after the first frame. Choose an earlier start or a longer duration."
+            )
+        yield from samples_until(due_ns + _IMU_MARGIN_NS)
+        if waiting is first:  # the odometry has seen no sample, and cannot tell why
+            self._clocks_apart = different_clocks(self.imu_lead_s)
+
+    def _black(self, camera: int) -> Array | Tracks:
+        lens = self.rig.cameras[camera].lens
+        if self.has_images:
+            return np.zeros((lens.height_px, lens.width_px), np.uint8)
+        return Tracks(np.empty(0, np.int64), np.empty((0, 2)))
+
+    def _view(self, t_ns: int, shot: Shot | None, depth: BitDepth) -> Array | Tracks | None:
+        if shot is None:
+            kind, name = (
+                "Stereo frames with one view only",
+                f"at {(t_ns - self.first_frame_ns) / NS_PER_S:.2f} s",
+            )
+        else:
+            with naming(shot.name):
+                try:
+                    return shot.load(depth)
+                except (CorruptImage, OSError):
+                    kind, name = "Missing or corrupt images", shot.name
+        count, first = self._faults.get(kind, (0, name))
+        self._faults[kind] = count + 1, first
+        return None

@@ -1,0 +1,195 @@
+"""Tables of numbers as people save them, read one row at a time."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+from spvio_ros.errors import InputError
+from spvio_ros.io import stamps
+from spvio_ros.io.text import lines, naming, quoted
+
+T = TypeVar("T")
+# A table's columns in their usual order: each one's name, and a pattern for the headings that mean it.
+Columns = Mapping[str, str]
+STAMP = {"timestamp": r"t|(time(stamp)?|stamp|t)([num]?s|sec|seconds)?"}
+CUT_SHORT = "Last line of {} cut short: 1 row was left out."
+_DELIMITERS = (";", "\t", ",", "|", None)
+_MAX_LINES_ABOVE = 200
+# How a line begins that was meant as a row, and not as a title or as units.
+_ROW = re.compile(r'[\s"]*(\d{9}|\d+\.\d{4}|-?[\d.]+([ ,;\t]+-?[\d.]+){3})')
+_ROW_BELOW_HEADER = re.compile(r'[\s"]*-?\d|.*\d{4}')
+_NOT_A_NUMBER = {"", "na", "n/a", "#n/a", "null", "none", "-nan(ind)"}
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        if cell.lower() in _NOT_A_NUMBER:
+            return float("nan")
+        raise ValueError(cell) from None
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line.strip("\n")], delimiter=delimiter or " ", skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    elif delimiter == ",":
+        return [cell.strip() for cell in line.split(",")]
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip().replace(",", ".") for cell in cells]
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(re.fullmatch(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf)", c, re.I)) for c in cells)
+
+
+def _score(cells: list[str], numbers: int) -> tuple[bool, bool]:
+    """Whether the cells make a row, and whether they were split at all."""
+    found, unknown = _count_numbers(cells), sum(cell.lower() in _NOT_A_NUMBER for cell in cells)
+    return found >= numbers or found + unknown == len(cells) >= numbers > unknown, len(cells) > 1
+
+
+def _is_remark(line: str) -> bool:
+    """A blank row, however a spreadsheet pads it, or a comment."""
+    return line.lstrip(' \t\n,;|"')[:1] in ("", "#", "%")
+
+
+def _word(heading: str) -> str:
+    """A heading without its unit, its case and its punctuation."""
+    return re.sub(r"\[.*|\(.*|[^a-z0-9]", "", heading.lower())
+
+
+def _first_row(top: list[str], numbers: int) -> tuple[int, str | None] | None:
+    """The index of the first row among a file's first lines, and the delimiter that makes it one."""
+    rows = []
+    for index, line in enumerate(top):
+        delimiter = max(_DELIMITERS, key=lambda d: _score(_split(line, d), numbers))
+        if not _is_remark(line) and _score(_split(line, delimiter), numbers)[0]:
+            rows.append((index, delimiter))
+        elif len(rows) < 3 and any(
+            re.fullmatch(STAMP["timestamp"], _word(w)) for w in _split(line, delimiter)
+        ):
+            rows = []  # what stands above the header is a title, whatever numbers it has
+        if len(rows) == 3:
+            break
+    return rows[0] if rows else None
+
+
+class Table:
+    """Finds the delimiter, the header and the first row. A row holds at least `numbers` numbers."""
+
+    def __init__(self, path: Path, numbers: int, layout: str) -> None:
+        self.path = path
+        self.cut_short: list[str] = []  # a warning, once the last line has been found so
+        self._layout = layout
+        top = [line for _, line in islice(lines(path), _MAX_LINES_ABOVE)]
+        first, self.delimiter = _first_row(top, numbers) or (len(top), None)
+        self._first_line = first + 1
+        self._header_line = ""
+        self.headings: list[str] = []
+        for line_number, line in enumerate(top[:first], 1):
+            titles = _split(line.strip().lstrip("#% "), self.delimiter)
+            meant_as_row = _ROW_BELOW_HEADER if self._has_stamp_heading() else _ROW
+            if not _is_remark(line) and meant_as_row.match(line):
+                raise self.fault(line_number, f"{quoted(line.strip())} is not a row of this table")
+            # A row of units below the header has no words of its own.
+            if (
+                sum(bool(_word(title)) for title in titles) >= max(numbers, 2)
+                and not self._has_stamp_heading()
+            ):
+                self._header_line, self.headings = line.strip(), titles
+        if first == len(top):
+            raise InputError(f"{path} has no rows. Give rows of: {layout}.")
+        cells = _split(top[first], self.delimiter)
+        self._most_cells = max(len(cells), len(self.headings))
+        self.width = max(index for index, cell in enumerate(cells, 1) if cell)
+        whole = all(re.fullmatch(r"[-+]?\d+(e[-+]?\d+)?", cell, re.I) for cell in cells)
+        if whole and self.width > max(len(self.headings), 1.5 * numbers + 1) and max(map(len, cells[1:])) > 3:
+            raise self.fault(self._first_line, "commas seem to mark both the columns and the decimals")
+
+    def _has_stamp_heading(self) -> bool:
+        return any(re.fullmatch(STAMP["timestamp"], _word(heading)) for heading in self.headings)
+
+    def fault(self, line_number: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {line_number}: {cause}. Give rows of: {self._layout}.")
+
+    def places(self, columns: Columns) -> list[int]:
+        """Where each column is: under its heading, or else at its usual place."""
+        words = list(map(_word, self.headings))
+        if len(words) != self.width and self.delimiter is None:
+            words = []  # spaces inside the headings
+        places = []
+        for usual, pattern in enumerate(columns.values()):
+            named = [i for i, word in enumerate(words) if re.fullmatch(pattern, word)]
+            places.append(named[0] if len(named) == 1 else usual)
+        if len(set(places)) < len(places):
+            raise self.fault(self._first_line - 1, "the header leaves it unclear which column is which")
+        return places
+
+    def rows(self, places: list[int], convert: Callable[[list[str]], T]) -> Iterator[tuple[int, T]]:
+        """Each row's line number and converted cells. `convert` raises ValueError(cell) at a bad cell."""
+        short: InputError | None = None
+        needed = max(places) + 1
+        for line_number, line in islice(lines(self.path), self._first_line - 1, None):
+            if not line[:1].isdigit() and (_is_remark(line) or line.strip() == self._header_line):
+                continue
+            if short:
+                raise short
+            cells = _split(line, self.delimiter)
+            unfinished = not line.endswith("\n")
+            if any(cells[self._most_cells :]):
+                raise self.fault(line_number, f"the row has {len(cells)} columns, and the first {self.width}")
+            if len(cells) < needed or (unfinished and not cells[needed - 1]):
+                short = self.fault(line_number, f"the row has only {len(cells)} of {needed} columns")
+                if line_number == self._first_line or not (unfinished or _count_numbers(cells[:1])):
+                    raise short
+                continue
+            try:
+                yield line_number, convert([cells[i] for i in places])
+            except ValueError as error:
+                short = self.fault(line_number, f"{quoted(str(error))} is not a usable number")
+                if not unfinished or line_number == self._first_line:
+                    raise short from None
+        if short:
+            self.cut_short = [CUT_SHORT.format(self.path)]
+
+    def unit_ns(self, columns: Columns, *, stamps_repeat: bool = False) -> int:
+        """Nanoseconds per unit of the first of these columns."""
+        places = self.places(columns)
+        rows = self.rows(places, lambda cells: stamps.exact(cells[0]))
+        head = [stamp for _, stamp in islice(rows, 4000 if stamps_repeat else 200)]
+        with naming(self.path):
+            unit = stamps.unit_of(head, "".join(self.headings[places[0] : places[0] + 1]))
+        if not stamps_repeat and stamps.rounded_away(head, unit):
+            raise InputError(
+                f"{self.path}, line {self._first_line}: stamps such as {head[0]} repeat because their last "
+                "digits were rounded away, as a spreadsheet does. Use the original file, or import the "
+                "column as text."
+            )
+        return unit
+
+    def stamped_rows(
+        self, columns: Columns, convert: Callable[[list[str]], T], *, stamps_repeat: bool = False
+    ) -> Iterator[tuple[int, int, T]]:
+        """Each row's line number, its stamp in nanoseconds from the first column, and its other cells."""
+        unit = self.unit_ns(columns, stamps_repeat=stamps_repeat)
+        rows = self.rows(
+            self.places(columns), lambda cells: (stamps.to_ns(cells[0], unit), convert(cells[1:]))
+        )
+        return ((line_number, t_ns, rest) for line_number, (t_ns, rest) in rows)
+
+
+def numbers(cells: list[str]) -> list[float]:
+    try:
+        return list(map(float, cells))
+    except ValueError:
+        return list(map(_number, cells))

@@ -1,0 +1,41 @@
+"""Trajectory files: any form in, TUM's out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from spvio_ros.errors import InputError
+from spvio_ros.geometry.trajectory import Trajectory
+from spvio_ros.io.euroc import sensor_folder
+from spvio_ros.io.opening import open_recording
+from spvio_ros.io.poses import is_stamped, read_poses, truth_file
+from spvio_ros.io.stamps import seconds_text
+from spvio_ros.io.text import naming
+
+
+def read_trajectory(path: str | Path, stamps_ns: Iterable[int] = ()) -> Trajectory:
+    """A TUM, EuRoC or KITTI file, or a recording's ground truth.
+
+    KITTI's form has no stamps. It takes `stamps_ns` if there is one a pose, or else a times.txt beside it.
+    """
+    path = Path(path)
+    with naming(path):
+        if not path.is_dir():
+            return read_poses(path, stamps_ns)
+        file = truth_file(sensor_folder(path) or path) or next(path.glob("data.csv"), None)
+        truth = read_poses(file) if file and is_stamped(file) else open_recording(path).truth()
+    if truth is None:
+        raise InputError(f"{path} holds no ground truth. Give a TUM, EuRoC or KITTI trajectory file.")
+    return truth
+
+
+def tum_line(t_ns: int, position_m: Iterable[float], quaternion_xyzw: Iterable[float]) -> str:
+    """`t x y z qx qy qz qw` and a line end. The stamp keeps every nanosecond."""
+    values = [f"{x:.6f}" for x in position_m] + [f"{x:.9f}" for x in quaternion_xyzw]
+    return f"{seconds_text(t_ns)} {' '.join(values)}\n"
+
+
+def write_tum(path: str | Path, trajectory: Trajectory) -> None:
+    with naming(path), open(path, "w", encoding="ascii") as file:
+        file.writelines(map(tum_line, trajectory.t_ns, trajectory.positions_m, trajectory.orientations_xyzw))

@@ -1,0 +1,1 @@
+"""The path in `map`, and the only owner of `map` → `odom`."""

@@ -1,0 +1,1 @@
+"""The two stages, the estimator's state machine, and the runners."""

@@ -1,0 +1,52 @@
+"""Carries what the estimator knows back to the front end, a fixed number of frames late.
+
+The delay lets the two run side by side, and makes the result the same whichever is faster.
+"""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from queue import SimpleQueue
+
+import numpy as np
+
+from spvio_ros.baton import aside
+from spvio_ros.filter.dst_ekf import Filter
+from spvio_ros.filter.state.calibration import Calibration
+from spvio_ros.filter.state.navigation import VEL
+from spvio_ros.frontend.tracked_frame import Feedback
+from spvio_ros.geometry.rotations import norm
+from spvio_ros.sensors.rig import Rig
+
+_DELAY_FRAMES = 4
+_MOVING_M_S = 0.05
+
+
+class FeedbackLine:
+    def __init__(self, rig: Rig) -> None:
+        calibration = Calibration.of(rig)
+        self._first = Feedback(calibration.time_offset_ns, np.zeros(3), calibration.R_imu_cam)
+        self._queue: SimpleQueue[Feedback] = SimpleQueue()
+        self._current: Feedback | None = None
+        for _ in range(_DELAY_FRAMES):
+            self.give(None)
+
+    def give(self, source: Filter | None) -> None:
+        """Once for each frame; None before start-up."""
+        feedback = self._first
+        if source:
+            calibration, nav = source.state.calibration, source.state.nav
+            moving = bool(norm(nav.v) > _MOVING_M_S + 3 * np.sqrt(source.state.P[VEL, VEL].trace()))
+            feedback = Feedback(calibration.time_offset_ns, nav.gyro_bias, calibration.R_imu_cam, moving)
+        self._queue.put(feedback)
+
+    def current(self) -> Feedback:
+        """That for the next frame. Waits for the estimator, if it is so far behind."""
+        if not self._current:
+            with aside() if self._queue.empty() else nullcontext():
+                self._current = self._queue.get()
+        return self._current
+
+    def take(self) -> Feedback:
+        feedback, self._current = self.current(), None
+        return feedback

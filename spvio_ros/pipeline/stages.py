@@ -1,0 +1,67 @@
+"""The two stages. `Odometry` runs them in turn, and the threaded runner side by side, with one result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from spvio_ros.checks.monitor import SetupMonitor
+from spvio_ros.config import Config
+from spvio_ros.estimate import Estimate, InitialState
+from spvio_ros.frontend.front_end import FrontEnd
+from spvio_ros.frontend.tracked_frame import TrackedFrame
+from spvio_ros.pipeline.estimator import Estimator
+from spvio_ros.pipeline.feedback import FeedbackLine
+from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.sequencer import Sequencer
+
+
+class TrackingStage:
+    """Samples and frames go into `sequencer`, and feature tracks come out."""
+
+    def __init__(self, rig: Rig, config: Config, feedback: FeedbackLine) -> None:
+        self.sequencer = Sequencer()
+        self._front_end, self._feedback = FrontEnd(rig, config), feedback
+
+    def ready_frames(self, *, finished: bool = False) -> Iterator[TrackedFrame]:
+        """Pairs each frame whose IMU samples have come with those, and follows its features."""
+        while step := self.sequencer.next_step(self._feedback.current().time_offset_ns, finished=finished):
+            yield self._front_end.process(step, self._feedback.take())
+
+
+class EstimationStage:
+    """Feature tracks go in, and estimates come out."""
+
+    def __init__(
+        self, rig: Rig, config: Config, initial_state: InitialState | None, feedback: FeedbackLine
+    ) -> None:
+        self.estimator = Estimator(rig, config, initial_state)
+        self.monitor = SetupMonitor(rig, config)
+        self.last_frame: TrackedFrame | None = None
+        self._feedback = feedback
+
+    def process(self, frame: TrackedFrame) -> Estimate | None:
+        self.last_frame = frame
+        self.monitor.observe(frame)
+        estimate = self.estimator.step(frame)
+        self._feedback.give(self.estimator.filter)
+        return estimate
+
+    def finish(self) -> None:
+        self.estimator.finish()
+
+
+class Pipeline:
+    """Both stages, and the one line that leads back from the second to the first."""
+
+    def __init__(self, rig: Rig, config: Config, initial_state: InitialState | None = None) -> None:
+        rig = rig.rounded()
+        self.feedback = FeedbackLine(rig)
+        self.tracking = TrackingStage(rig, config, self.feedback)
+        self.estimation = EstimationStage(rig, config, initial_state, self.feedback)
+
+    def warnings(self) -> list[str]:
+        return [
+            *self.estimation.monitor.warnings(),
+            *self.estimation.estimator.warnings(),
+            *self.tracking.sequencer.faults.lines(),
+        ]

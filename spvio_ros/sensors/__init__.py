@@ -1,0 +1,1 @@
+"""The rig and what its sensors deliver."""

@@ -1,0 +1,86 @@
+"""The calibration: one IMU and one or two cameras."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.errors import InputError
+from spvio_ros.geometry.rotations import I3, nearest_rotation, transform
+from spvio_ros.sensors.cameras.lens import Lens
+
+_ROTATION_TOLERANCE = 0.02  # admits a matrix typed with two decimals
+
+
+def rigid(matrix: Array, name: str) -> Array:
+    """The matrix as an exact rigid transform, or an error that calls it `name`."""
+    T = np.array(matrix, float)
+    if T.shape != (4, 4) or not (np.abs(T) < 1e6).all():
+        raise InputError(f"{name} is not a 4 x 4 matrix of finite numbers. Give [R t; 0 0 0 1], row by row.")
+    if np.abs(T[3] - (0, 0, 0, 1)).max() > 1e-6:
+        raise InputError(
+            f"The last row of {name} is not 0 0 0 1. Write the matrix row by row, not transposed."
+        )
+    R = T[:3, :3]
+    if np.abs(R @ R.T - I3).max() > _ROTATION_TOLERANCE or np.linalg.det(R) < 0:
+        raise InputError(
+            f"The upper left 3 x 3 of {name} is not a rotation (its determinant is {np.linalg.det(R):.3f}). "
+            "Look for a mistyped number or a flipped axis, or calibrate again."
+        )
+    return transform(nearest_rotation(R), T[:3, 3])
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImuNoise:
+    """Continuous-time noise, as Kalibr states it. The defaults fit a consumer MEMS part."""
+
+    gyro_noise_density: float = 2.5e-4  # rad/s/√Hz
+    gyro_random_walk: float = 2.0e-5  # rad/s²/√Hz
+    accel_noise_density: float = 2.5e-3  # m/s²/√Hz
+    accel_random_walk: float = 2.0e-3  # m/s³/√Hz
+    exact: bool = False  # true of a simulated IMU, whose noise must not be inflated
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "exact" and not 0 <= value <= 10:
+                raise InputError(f"The IMU's {name} is {value}. Give a value from 0 to 10, in SI units.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Camera:
+    lens: Lens
+    T_imu_cam: Array  # 4 x 4: maps points in the camera frame to the IMU frame, in metres
+    pixel_noise_px: float | None = None  # known only of simulated tracks; otherwise measured while running
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "T_imu_cam", rigid(self.T_imu_cam, "the camera-IMU transform"))
+        if self.pixel_noise_px is not None and not 0 < self.pixel_noise_px <= 100:
+            raise InputError(f"The pixel noise is {self.pixel_noise_px}. Give a value above 0 and up to 100.")
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Camera)
+            and (self.lens, self.pixel_noise_px) == (other.lens, other.pixel_noise_px)
+            and np.allclose(self.T_imu_cam, other.T_imu_cam, rtol=0, atol=1e-9)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rig:
+    cameras: tuple[Camera, ...]  # the first is the one that is used alone
+    imu_noise: ImuNoise = field(default_factory=ImuNoise)
+    time_offset_s: float = 0.0  # t_imu = t_camera + time_offset_s
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cameras", tuple(self.cameras))
+        if len(self.cameras) not in (1, 2):
+            raise InputError(f"A rig has {len(self.cameras)} cameras here. Give one, or a stereo pair.")
+        if not abs(self.time_offset_s) < 4e9:
+            raise InputError(f"The time offset is {self.time_offset_s}. Give a finite number of seconds.")
+
+    def rounded(self) -> Rig:
+        """Without its transforms' last digits: they differ between a file and TF, and grow to millimetres."""
+        cameras = (replace(c, T_imu_cam=np.round(c.T_imu_cam * 2**24) / 2**24) for c in self.cameras)
+        return replace(self, cameras=tuple(cameras))

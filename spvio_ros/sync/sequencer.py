@@ -1,0 +1,146 @@
+"""Pairs each frame with the IMU samples up to it, the same way however the two streams interleave."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from spvio_ros.arrays import Array
+from spvio_ros.errors import InputError
+from spvio_ros.sensors.measurements import Tracks
+from spvio_ros.sync.faults import Fault, FaultCounts, different_clocks
+from spvio_ros.sync.imu_stream import ImuStream
+from spvio_ros.sync.imu_window import ImuWindow
+
+View = Array | Tracks | None
+Views = View | Sequence[View] | Callable[[], Sequence[View]]
+
+MAX_IMU_GAP_NS = 2_000_000_000  # no pose is made up inside a longer one
+_OVERLAP_NS = 150_000_000  # windows overlap, since the time offset moves
+_SILENCE_NS = 600_000_000  # a longer pause between frames is filled with steps that have none
+_IMAGE_DELAY_NS = 300_000_000  # how much later than usual an image may come, and change nothing
+_MAX_IMAGE_DELAY_NS = 3_000_000_000
+_MAX_WAITING_FRAMES = 64
+_FEW_FRAMES = 20  # so many may lie outside the IMU's span, as one sensor starts before the other
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    t_ns: int
+    views: Views  # None where a frame was due and none came
+    imu: ImuWindow  # from a little before the previous step, up to this one
+
+
+class Sequencer:
+    def __init__(self) -> None:
+        self.faults = FaultCounts()
+        self._imu = ImuStream(self.faults)
+        self._frames: list[tuple[int, Views]] = []
+        self._last_ns: int | None = None  # the last step
+        self._last_frame_ns: int | None = None  # the last step that had a frame
+        self._arrived_ns: int | None = None  # the last frame that was added
+        self._imu_at_arrival_ns: int | None = None  # how far the IMU had got by then
+        self._intervals_ns: deque[int] = deque(maxlen=15)
+        self._extra_delay_ns = 0
+        self._frames_without_imu = 0
+
+    def add_imu(self, t_ns: int, gyro: Sequence[float] | Array, accel: Sequence[float] | Array) -> None:
+        if len(gyro) != 3 or len(accel) != 3:
+            raise InputError("An IMU sample has the wrong size. Give three rates and three accelerations.")
+        self._imu.add(_whole(t_ns), (*map(float, gyro), *map(float, accel)))
+
+    def add_frame(self, t_ns: int, views: Views) -> None:
+        t_ns = _whole(t_ns)
+        stamps = [stamp for stamp, _ in self._frames]
+        unusable = t_ns in stamps or (self._last_ns is not None and t_ns <= self._last_ns)
+        if unusable or (self._arrived_ns is not None and t_ns < self._arrived_ns):
+            self.faults.add(Fault.FRAME_OUT_OF_ORDER)
+        self._arrived_ns, self._imu_at_arrival_ns = t_ns, self._imu.t_ns[-1] if self._imu.t_ns else None
+        if unusable:
+            if self._last_frame_ns is not None and t_ns > self._last_frame_ns:
+                # The camera is slow, not silent: wait longer for it from now on.
+                self._extra_delay_ns = min(self._extra_delay_ns + _IMAGE_DELAY_NS // 2, _MAX_IMAGE_DELAY_NS)
+            return
+        self._frames.insert(bisect_left(stamps, t_ns), (t_ns, views))
+        if len(self._frames) > _MAX_WAITING_FRAMES:
+            self._skip_frame()
+
+    @property
+    def waits_for_imu(self) -> bool:
+        return bool(self._frames)
+
+    def next_step(self, time_offset_ns: int, *, finished: bool = False) -> Step | None:
+        """The next step whose IMU samples are all here, if any."""
+        imu_ns = self._imu.t_ns
+        while self._frames and imu_ns and self._before_or_between_imu(self._frames[0][0] + time_offset_ns):
+            self._skip_frame()
+        if imu_ns:
+            covered_ns = imu_ns[-1] - time_offset_ns
+            if (
+                self._last_ns is None
+                and self._arrived_ns is not None
+                and self._frames_without_imu >= _FEW_FRAMES
+            ):
+                self.faults.clocks_apart = different_clocks((covered_ns - self._arrived_ns) * 1e-9)
+            missing_ns = self._missing_frame(covered_ns, time_offset_ns, finished)
+            if missing_ns is not None:
+                return self._step(missing_ns, None, time_offset_ns)
+            if self._frames and self._frames[0][0] <= covered_ns + (_OVERLAP_NS if finished else 0):
+                t_ns, views = self._frames.pop(0)
+                if self._last_frame_ns is not None:
+                    self._intervals_ns.append(t_ns - self._last_frame_ns)
+                self._last_frame_ns = t_ns
+                return self._step(t_ns, views, time_offset_ns)
+        while finished and self._frames:
+            self._skip_frame()
+        return None
+
+    def _before_or_between_imu(self, t_ns: int) -> bool:
+        before_ns, after_ns = self._imu.gap_around(t_ns)
+        return t_ns < before_ns or (t_ns < after_ns and after_ns - before_ns > MAX_IMU_GAP_NS)
+
+    def _skip_frame(self) -> None:
+        del self._frames[0]
+        self._frames_without_imu += 1
+        if self._frames_without_imu >= _FEW_FRAMES:
+            self.faults.add(
+                Fault.FRAME_WITHOUT_IMU, _FEW_FRAMES if self._frames_without_imu == _FEW_FRAMES else 1
+            )
+
+    def _missing_frame(self, covered_ns: int, time_offset_ns: int, finished: bool) -> int | None:
+        """The stamp of a frame that was due, and that will not come."""
+        if self._last_ns is None or self._last_frame_ns is None or not self._intervals_ns:
+            return None
+        if self._frames and self._frames[0][0] <= covered_ns:
+            silent_until_ns = self._frames[0][0]
+        else:
+            delay_ns = 0 if finished else self._camera_delay_ns(time_offset_ns)
+            silent_until_ns = covered_ns - delay_ns - _IMAGE_DELAY_NS
+        if silent_until_ns - self._last_frame_ns <= _SILENCE_NS:
+            return None
+        period_ns = sorted(self._intervals_ns)[len(self._intervals_ns) // 2]
+        due_ns = self._last_ns + period_ns
+        if self._before_or_between_imu(due_ns + time_offset_ns):
+            due_ns = self._imu.gap_around(due_ns + time_offset_ns)[1] - time_offset_ns
+        return due_ns if due_ns + period_ns // 2 < silent_until_ns else None
+
+    def _camera_delay_ns(self, time_offset_ns: int) -> int:
+        """How far behind the IMU the frames come."""
+        if self._arrived_ns is None or self._imu_at_arrival_ns is None:
+            return self._extra_delay_ns
+        return max(self._extra_delay_ns, self._imu_at_arrival_ns - time_offset_ns - self._arrived_ns)
+
+    def _step(self, t_ns: int, views: Views, time_offset_ns: int) -> Step:
+        self.faults.clocks_apart = None
+        since_ns, self._last_ns = t_ns if self._last_ns is None else self._last_ns, t_ns
+        return Step(
+            t_ns, views, self._imu.take(since_ns + time_offset_ns - _OVERLAP_NS, t_ns + time_offset_ns)
+        )
+
+
+def _whole(t_ns: int) -> int:
+    if isinstance(t_ns, float) or not abs(t_ns) < 2**62:
+        raise InputError(f"The stamp {t_ns!r} cannot be used. Give an integer number of nanoseconds.")
+    return int(t_ns)

@@ -1,0 +1,168 @@
+"""The Python interface is a promise: what it is, and how it refuses bad input."""
+
+import inspect
+from dataclasses import MISSING, asdict, fields, is_dataclass, replace
+
+import numpy as np
+import pytest
+from core_bench import run, stamp_ns
+
+import spvio_ros
+from spvio_ros import Camera, Config, ImuNoise, InputError, Odometry, Rig, SpvioError, State
+from spvio_ros.sensors.measurements import Tracks
+from spvio_ros.simulation.simulate import simulate
+
+# A name that ends in = has a default.
+FIELDS = {
+    "BacktrackReport": "corrected message",
+    "Camera": "lens T_imu_cam pixel_noise_px=",
+    "Dropout": "start_ns end_ns cause ended= corrected= correction_m=",
+    "Estimate": "t_ns state position_m R_odom_imu velocity_m_s angular_rate_rad_s gyro_bias_rad_s "
+    "accel_bias_m_s2 covariance= pose_covariance twist_covariance T_map_odom time_offset_s features at_rest "
+    "scale_known tracking_ms= estimation_ms=",
+    "ImuNoise": "gyro_noise_density= gyro_random_walk= accel_noise_density= accel_random_walk= exact=",
+    "InitialState": "t_ns position_m R_odom_imu velocity_m_s gyro_bias_rad_s= accel_bias_m_s2= covariance=",
+    "Lens": "width_px height_px fx fy cx cy model= distortion=",
+    "Rig": "cameras imu_noise= time_offset_s=",
+    "Trajectory": "t_ns positions_m orientations_xyzw",
+}
+SIGNATURES = {
+    "load_config": "(path=None, overrides=())",
+    "load_rig": "(path, cameras=2)",
+    "Odometry": "(rig, config=None, *, initial_state=None)",
+}
+METHODS = {
+    "add_imu": "(t_ns, gyro, accel)",
+    "add_frame": "(t_ns, images)",
+    "finish": "()",
+    "backtrack": "()",
+    "trajectory": "()",
+    "landmarks": "()",
+}
+SETTINGS = {
+    "max_features": 150,
+    "max_clones": 11,
+    "max_landmarks": 50,
+    "max_tracks_per_update": 60,
+    "clone_parallax_px": 10.0,
+    "error_model": "dst_scale",
+    "visual_update": "pose_only",
+    "robust_tracks": True,
+    "min_gyro_noise": 0.001,
+    "min_accel_noise": 0.02,
+    "estimate_time_offset": True,
+    "estimate_extrinsics": True,
+    "detect_standstill": True,
+    "gravity_m_s2": 9.81,
+    "earth_rotation": False,
+    "latitude_deg": 0.0,
+    "heading_deg": 0.0,
+    "auto_backtrack": True,
+    "backtrack_measurement": "full_state",
+    "max_gap_s": 300.0,
+}
+
+SIMULATION = simulate("room", duration_s=0.2)
+RIG, START = SIMULATION.rig, SIMULATION.state_at(stamp_ns(0))
+LENS, IMAGE = RIG.cameras[0].lens, np.zeros((480, 752), np.uint8)
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def test_the_public_names():
+    others = {"Config", "InputError", "SpvioError", "State"}
+    assert set(spvio_ros.__all__) == {*FIELDS, *SIGNATURES, *others}
+    assert issubclass(InputError, SpvioError)
+    assert {state.name: str(state) for state in State} == {"TRACKING": "tracking", "COASTING": "coasting"}
+    assert not hasattr(spvio_ros, "Filter")
+
+
+def test_the_fields():
+    def named(declaration):
+        optional = {f.name: (f.default, f.default_factory) != (MISSING, MISSING) for f in fields(declaration)}
+        return " ".join(name + "=" * has_default for name, has_default in optional.items())
+
+    public = {name: getattr(spvio_ros, name) for name in spvio_ros.__all__ if name != "Config"}
+    assert {name: named(kind) for name, kind in public.items() if is_dataclass(kind)} == FIELDS
+    assert isinstance(spvio_ros.Estimate.orientation_xyzw, property)
+
+
+def test_the_signatures():
+    assert {name: signature(getattr(spvio_ros, name)) for name in SIGNATURES} == SIGNATURES
+    members = dict(inspect.getmembers(Odometry(RIG)))
+    public = {name for name in members if not name.startswith("_")}
+    assert public == {*METHODS, "config", "dropouts", "rig", "warnings"}
+    assert {name: signature(members[name]) for name in METHODS} == METHODS
+
+
+def test_the_settings_and_their_defaults():
+    assert asdict(Config()) == SETTINGS
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *(("max_features", value) for value in (19, 1001, 100.5, True, None, "many", [150])),
+        *(("gravity_m_s2", value) for value in (np.nan, np.inf, -9.81, "nan")),
+        *(("auto_backtrack", value) for value in (1, "yes", None)),
+        *(("error_model", value) for value in ("DST", 0)),
+    ],
+)
+def test_a_bad_setting_is_named_with_what_it_takes(name, value):
+    with pytest.raises(InputError, match=rf"{name} cannot be .*\. Give "):
+        Config(**{name: value})
+
+
+def test_settings_may_be_text_and_a_misspelt_one_gets_a_hint():
+    changes = {"max_features": "200", "gravity_m_s2": np.int64(10), "auto_backtrack": "False"}
+    found = Config().updated(changes)
+    assert [repr(getattr(found, name)) for name in changes] == ["200", "10.0", "False"]
+    with pytest.raises(InputError, match="Did you mean max_features"):
+        Config().updated({"max_feature": 200})
+
+
+def give_frame(images):
+    odometry, _ = run(RIG, (event for event in SIMULATION.events() if len(event) == 3))
+    odometry.add_frame(stamp_ns(0), images)
+
+
+def start_from(**changes):
+    run(RIG, SIMULATION.events(), start=replace(START, **changes))
+
+
+def mounted(T_imu_cam):
+    return Camera(lens=LENS, T_imu_cam=T_imu_cam)
+
+
+MISTAKES = {
+    "image of another size": (lambda: give_frame(IMAGE[::2, ::2]), "376 x 240.*752 x 480"),
+    "image of floats": (lambda: give_frame(IMAGE / 255), "uint8"),
+    "image of two channels": (lambda: give_frame(np.dstack([IMAGE, IMAGE])), "grey or BGR"),
+    "two images for one camera": (lambda: give_frame([IMAGE, IMAGE]), "2 images.*1 camera"),
+    "tracks without their pixels": (lambda: give_frame(Tracks([1, 2], [[3, 4]])), "n x 2 pixels"),
+    "stamp in seconds": (lambda: Odometry(RIG).add_frame(1.5, IMAGE), "nanoseconds"),
+    "start that is no rotation": (lambda: start_from(R_odom_imu=2 * np.eye(3)), "initial state"),
+    "start in a mirror": (lambda: start_from(R_odom_imu=np.diag([1, 1, -1])), "initial state"),
+    "start that is not finite": (lambda: start_from(velocity_m_s=[0, np.nan, 0]), "initial state"),
+    "start with a pose's covariance": (lambda: start_from(covariance=np.eye(6)), "15 x 15"),
+    "start with negative variances": (lambda: start_from(covariance=-np.eye(15)), "15 x 15"),
+    "start with unknown variances": (lambda: start_from(covariance=np.nan * np.eye(15)), "15 x 15"),
+    "no camera": (lambda: Rig(cameras=()), "0 cameras"),
+    "endless time offset": (lambda: replace(RIG, time_offset_s=np.inf), "time offset"),
+    "negative noise": (lambda: ImuNoise(gyro_random_walk=-1), "gyro_random_walk"),
+    "mount of 3 x 4": (lambda: mounted(np.eye(4)[:3]), "4 x 4"),
+    "transposed mount": (lambda: mounted(RIG.cameras[0].T_imu_cam.T), "not transposed"),
+    "mirrored mount": (lambda: mounted(np.diag([1, 1, -1, 1])), "not a rotation"),
+    "unknown lens model": (lambda: replace(LENS, model="omni"), "omni.*equidistant"),
+    "too few coefficients": (lambda: replace(LENS, distortion=(0.1, 0.2)), "2 coefficients"),
+    "focal length in metres": (lambda: replace(LENS, fx=0.004), "in pixels"),
+}
+
+
+@pytest.mark.parametrize(("mistake", "message"), MISTAKES.values(), ids=MISTAKES)
+def test_bad_input_is_refused_with_its_cure(mistake, message):
+    with pytest.raises(InputError, match=message):
+        mistake()

@@ -1,0 +1,111 @@
+"""Tracks on rendered images, against where the true geometry puts each feature."""
+
+from dataclasses import replace
+from functools import cache
+
+import cv2
+import numpy as np
+import pytest
+from core_bench import imu_window
+
+from spvio_ros import Config, Lens
+from spvio_ros.frontend.front_end import FrontEnd
+from spvio_ros.frontend.tracked_frame import Feedback
+from spvio_ros.geometry.rotations import exp, norm, transform
+from spvio_ros.sensors.measurements import Frame
+from spvio_ros.simulation.scenarios import SCENARIOS
+from spvio_ros.simulation.simulate import simulate
+from spvio_ros.sync.sequencer import Step
+
+FRAMES = 24
+SIZE = {"width_px": 480, "height_px": 360, "cx": 236, "cy": 182}
+PLAIN = Lens(fx=300, fy=300, distortion=(-0.28, 0.07, 0, 0), **SIZE)
+FISHEYE = Lens(fx=190, fy=190, model="equidistant", distortion=(0.02, -0.01, 0, 0), **SIZE)
+
+
+def swaying(t_s):
+    """At up to 1.5 m/s and 1 rad/s, but back and forth, so that most features stay in view."""
+    waves = np.sin(t_s[:, None] * [2, 3, 4, 3, 6, 5])
+    return waves[:, :3] * [0.5, 0.3, 0.1], exp(waves[:, 3:] * [0.2, 0.08, 0.13])
+
+
+@cache
+def rendered(lens, stereo):
+    scenario = replace(SCENARIOS["room"], lens=lens, poses=swaying)
+    simulation = simulate(scenario, images=True, stereo=stereo, duration_s=FRAMES / scenario.camera_hz)
+    return simulation, list(simulation.events())
+
+
+def tracked(lens=PLAIN, stereo=False, alter=lambda index, images: images):
+    """The tracked frames, and for each feature its observations as (pixel, T_world_cam)."""
+    simulation, events = rendered(lens, stereo)
+    rig, imu = simulation.rig, imu_window(events)
+    front_end = FrontEnd(rig, Config())
+    feedback = Feedback(0, np.zeros(3), rig.cameras[0].T_imu_cam[:3, :3], moving=True)
+    frames, features = [], {}
+    for index, (t_ns, images) in enumerate(e for e in events if isinstance(e, Frame)):
+        frames.append(front_end.process(Step(t_ns, alter(index, images), imu), feedback))
+        truth = simulation.state_at(t_ns)
+        for camera, tracks in enumerate(frames[-1].tracks):
+            T_world_cam = transform(truth.R_odom_imu, truth.position_m) @ rig.cameras[camera].T_imu_cam
+            for feature, pixel in zip(*tracks, strict=True):
+                features.setdefault(feature, []).append((pixel, T_world_cam))
+    return frames, features
+
+
+def misses_px(lens, observations):
+    """How far each observation is from the one fixed point that fits all best, seen from the true poses."""
+    pixels, T = map(np.array, zip(*observations, strict=True))
+    R, centres = T[:, :3, :3], T[:, :3, 3]
+    rays = R @ lens.bearings(pixels)[..., None]
+    across = np.eye(3) - rays * rays.swapaxes(1, 2)
+    point = np.linalg.solve(across.sum(0), (across @ centres[..., None]).sum(0))[:, 0]
+    return norm(lens.project(((point - centres)[:, None] @ R)[:, 0]) - pixels)
+
+
+def assert_tracks_last_and_fit(frames, features, lens=PLAIN):
+    assert [frame.loss for frame in frames[1:]] == [None] * (FRAMES - 1)
+    first, last = (np.unique(np.concatenate([t.ids for t in frames[k].tracks])) for k in (0, -1))
+    worst_px = [misses_px(lens, features[feature]).max() for feature in np.intersect1d(first, last)]
+    ends = np.array([features[feature][-1][0] for feature in np.setdiff1d(first, last)])
+    assert lens.contains(ends, 30).sum() < 0.1 * len(first)  # the others left the view
+    assert len(worst_px) > 40
+    assert np.median(worst_px) < 0.3
+    assert np.quantile(worst_px, 0.9) < 1
+
+
+@pytest.mark.parametrize("lens", [PLAIN, FISHEYE], ids=["radial-tangential", "fisheye"])
+def test_features_are_spread_out_and_followed_to_a_fraction_of_a_pixel(lens):
+    frames, features = tracked(lens)
+    assert_tracks_last_and_fit(frames, features, lens)
+    for frame in frames:
+        (tracks,) = frame.tracks
+        assert len(tracks.ids) <= Config().max_features
+        ninths = np.histogram2d(*tracks.pixels.T, 3, [(0, lens.width_px), (0, lens.height_px)])[0]
+        assert np.count_nonzero(ninths) >= 8
+
+
+def test_tracks_outlast_jumps_in_exposure():
+    def exposed(index, images):
+        gain, offset = [(1, 0), (0.35, 0), (1.2, 10), (0.6, 70)][index // 3 % 4]
+        return [cv2.convertScaleAbs(image, alpha=gain, beta=offset) for image in images]
+
+    assert_tracks_last_and_fit(*tracked(alter=exposed))
+
+
+def test_a_feature_is_the_same_point_in_both_cameras():
+    frames, features = tracked(stereo=True)
+    assert_tracks_last_and_fit(frames, features)
+    for left, right in (frame.tracks for frame in frames):
+        assert len(np.intersect1d(left.ids, right.ids)) > 0.7 * len(left.ids)
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+@pytest.mark.parametrize("failure", [np.zeros_like, lambda _: None], ids=["black", "missing"])
+def test_stereo_carries_its_tracks_on_with_either_camera_and_takes_the_other_back(failing, failure):
+    def failed(index, images):
+        return [failure(i) if 8 <= index < 16 and c == failing else i for c, i in enumerate(images)]
+
+    frames, features = tracked(stereo=True, alter=failed)
+    assert_tracks_last_and_fit(frames, features)
+    assert [len(frames[k].tracks[failing].ids) > 50 for k in (7, 8, 15, 17)] == [True, False, False, True]

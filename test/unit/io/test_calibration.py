@@ -1,0 +1,149 @@
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+import sample_files as files
+from sample_files import make_rig, write
+
+from spvio_ros.errors import InputError
+from spvio_ros.io.calibration import load_rig
+from spvio_ros.sensors.rig import ImuNoise
+
+
+@pytest.mark.parametrize("model", ["radial-tangential", "equidistant"])
+@pytest.mark.parametrize("form", files.CALIBRATIONS)
+def test_the_same_rig_loads_from_every_format(tmp_path, form, model):
+    has_offset = form not in (files.orb_slam, files.old_orb_slam)
+    rig = make_rig(model, -0.0125 * has_offset, cameras=1 if form is files.vins_mono else 2)
+    folder = tmp_path / "mes données"
+    path = form(folder, rig)
+    for loaded in (load_rig(path), load_rig(folder)):
+        assert (loaded.cameras, loaded.time_offset_s) == (rig.cameras, rig.time_offset_s)
+        assert astuple(loaded.imu_noise) == pytest.approx(astuple(rig.imu_noise), rel=1e-12)
+    assert load_rig(path, cameras=1).cameras == rig.cameras[:1]
+
+
+def edited(path, old, new):
+    assert old in path.read_text()
+    return write(path, path.read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("form", "old", "new", "message"),
+    [
+        (files.kalibr, "pinhole", "omni", r"line 7: .*'omni' \(unified\) is not supported"),
+        (files.kalibr, "radtan", "fov", "'fov'.* is not supported"),
+        (files.vins_mono, "PINHOLE", "MEI", "'MEI'.* is not supported"),
+        (files.basalt, "pinhole-radtan8", "ds", "'ds' .double sphere. is not supported"),
+        (files.orb_slam, "PinHole", "Cylinder", "'Cylinder' is not supported"),
+        (files.kalibr, "T_cam_imu", "T_other", "no camera-IMU transform"),
+        (files.vins_mono, "estimate_extrinsic: 1", "estimate_extrinsic: 2", "no camera-IMU transform"),
+        (files.vins_fusion, "imu: 1", "imu: 0", "no camera-IMU transform"),
+        (files.vins_fusion, "lens1", "gone", "gone.yaml, which is missing"),
+        (files.openvins, "parts/a.yaml", "estimator_config.yaml", "has no cam0"),
+        (files.kalibr, "61.5", "61,5", "line 8: intrinsics has 5 numbers"),
+        (files.kalibr, "61.5", ".nan", "line 8: intrinsics is '.nan'"),
+        (files.kalibr, "[0.0, 0.0, 0.0, 1.0]", "[0.0, 0.5, 0.0, 1.0]", "line 3: The last row of T_cam_imu"),
+        (files.euroc, "data: [", "data: [1", "line 2: .*T_BS is not a rotation|line 4: data is"),
+        (files.basalt, '"qw": 0.', '"qw": 1.', "not a rotation"),
+        (files.euroc, "[64, 48]", "[64000, 48]", "resolution 64000 x 48"),
+        (files.euroc, "camera_model", "resolution: [32, 32]\ncamera_model", "resolution is given twice"),
+        (files.orb_slam, "IMU.AccWalk", "IMU.Other", "noise lacks .*IMU.AccWalk"),
+        (files.euroc, "[64, 48]", "[64, 48", "line 10: this cannot be read as YAML.*from line 9"),
+    ],
+)
+def test_a_mistake_is_named_with_its_file(tmp_path, form, old, new, message):
+    path = edited(form(tmp_path, make_rig()), old, new)
+    with pytest.raises(InputError, match=message) as caught:
+        load_rig(path)
+    assert str(caught.value).startswith(str(path))
+
+
+def test_a_second_camera_may_hang_from_the_first(tmp_path):
+    rig = make_rig()
+    left, right = (camera.T_imu_cam for camera in rig.cameras)
+    chained = replace(rig.cameras[1], T_imu_cam=np.linalg.inv(left) @ right)
+    text = files.camera_chain(replace(rig, cameras=(rig.cameras[0], chained)))
+    path = write(tmp_path / "chain.yaml", "T_cn_cnm1".join(text.rsplit("T_cam_imu", 1)))
+    assert load_rig(path) == replace(rig, imu_noise=ImuNoise())
+
+
+def test_the_imu_file_is_chosen_by_name_or_not_at_all(tmp_path):
+    path = files.kalibr(tmp_path, make_rig())
+    write(tmp_path / "run-imu.yaml", files.KALIBR_NOISE.replace("1e-4", "9e-4"))
+    write(tmp_path / "notes.yaml", "[not yaml")
+    assert load_rig(path).imu_noise == files.NOISE
+    with pytest.raises(InputError, match=r"several IMU files beside it: run-imu\.yaml, walk-imu\.yaml"):
+        load_rig(path.rename(tmp_path / "chain.yaml"))
+
+
+@pytest.mark.parametrize("text", ["imu0: [", ""])
+def test_a_broken_imu_file_is_not_replaced_by_defaults(tmp_path, text):
+    path = files.kalibr(tmp_path, make_rig())
+    write(tmp_path / "walk-imu.yaml", text)
+    with pytest.raises(InputError, match=r"walk-imu\.yaml"):
+        load_rig(path)
+
+
+def test_a_folder_of_different_rigs_lists_them(tmp_path):
+    files.kalibr(tmp_path, make_rig())
+    files.basalt(tmp_path, make_rig("equidistant"))
+    with pytest.raises(InputError, match=r"several calibrations: calibration\.json, walk-camchain-imucam"):
+        load_rig(tmp_path)
+
+
+def test_densities_pasted_into_a_vins_file_stay_as_they_are(tmp_path):
+    path = files.vins_mono(tmp_path, make_rig())
+    edited(edited(path, str(1e-4 * 200**0.5), "1e-4"), str(4e-3 * 200**0.5), "4e-3")
+    assert load_rig(path).imu_noise == files.NOISE
+
+
+def test_a_rectified_orb_slam_pair_is_a_baseline_apart(tmp_path):
+    path = edited(files.orb_slam(tmp_path, make_rig(cameras=1)), '"PinHole"', '"Rectified"\nStereo.b: 0.05')
+    left, right = load_rig(path).cameras
+    assert left.lens == right.lens == replace(make_rig().cameras[0].lens, distortion=())
+    assert right.T_imu_cam == pytest.approx(left.T_imu_cam @ files.pose([0, 0, 0], [0.05, 0, 0]))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_yaml_as_windows_saves_it(tmp_path, encoding):
+    path = files.orb_slam(tmp_path, make_rig())
+    path.write_bytes(
+        (path.read_text() + "# caméra\n").replace("\n", "\r\n").replace("   ", "\t").encode(encoding)
+    )
+    assert load_rig(path) == make_rig()
+
+
+def test_yaml_tags_run_nothing(tmp_path):
+    path = write(tmp_path / "rig.yaml", f"cam0: !!python/object/apply:os.mkdir ['{tmp_path / 'made'}']\n")
+    with pytest.raises(InputError):
+        load_rig(path)
+    assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cam0: " + "[" * 5000,
+        "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(25)),
+        "# padding\n" * 30_000,
+        "x" * 300_000,
+    ],
+    ids=["nesting", "aliases", "size", "line"],
+)
+def test_limits(tmp_path, text):
+    with pytest.raises(InputError, match="passes the limit"):
+        load_rig(write(tmp_path / "rig.yaml", text))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "not a camera-IMU calibration"),
+        ("- 1\n", "not a YAML mapping"),
+        (files.KALIBR_NOISE, "only an IMU"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        load_rig(write(tmp_path / "rig.yaml", text))
