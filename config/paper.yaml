@@ -14,3 +14,6 @@
     detect_standstill: false
     backtrack_measurement: velocity
     robust_tracks: false
+    estimate_intrinsics: false
+    estimate_readout: false
+    loop_closure: false

@@ -20,6 +20,8 @@ _HOMES = {
     "Rig": "sensors.rig",
     "SpvioError": "errors",
     "State": "estimate",
+    "Tracks": "sensors.measurements",
+    "Wheels": "sensors.rig",
     "Trajectory": "geometry.trajectory",
     "load_config": "io.settings",
     "load_rig": "io.calibration",

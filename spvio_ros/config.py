@@ -21,6 +21,7 @@ class Setting:
     unit: str = ""
     limits: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
+    advanced: bool = False  # an engineer's to tune; the docs list these apart
 
     @property
     def allowed(self) -> str:
@@ -93,6 +94,13 @@ class Config:
     )
     estimate_time_offset: bool = setting(True, "Refine the camera-IMU time offset while running.")
     estimate_extrinsics: bool = setting(True, "Refine the camera-IMU rotation and translation while running.")
+    estimate_intrinsics: bool = setting(True, "Refine the focal length, centre and distortion while running.")
+    estimate_readout: bool = setting(True, "Refine the rolling shutter's readout time while running.")
+    planar: bool = setting(False, "The rig stays at one height, as on a robot that drives on a flat floor.")
+    loop_closure: bool = setting(True, "Keep a keyframe map, find places again, and correct the path in map.")
+    max_keyframes: int = setting(
+        1000, "Keyframes kept in the map, which bounds its memory.", limits=(10, 100_000)
+    )
     detect_standstill: bool = setting(True, "Hold the pose while the features and the IMU are both still.")
     gravity_m_s2: float = setting(9.81, "Local gravity.", unit="m/s²", limits=(1, 30))
     earth_rotation: bool = setting(False, "Model the Earth's rotation; only for navigation-grade gyros.")

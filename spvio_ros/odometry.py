@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
+from spvio_ros.errors import InputError
 from spvio_ros.estimate import BacktrackReport, Dropout, Estimate, InitialState
-from spvio_ros.frontend.views import copied
+from spvio_ros.frontend.views import checked_views, copied
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.pipeline.stages import Pipeline
 from spvio_ros.sensors.rig import Rig
@@ -22,6 +23,7 @@ class Odometry:
     ) -> None:
         self.config = config or Config()
         self.pipeline = Pipeline(rig, self.config, initial_state)  # for the runners; not a public name
+        self._given_rig = rig
         self._sequencer = self.pipeline.tracking.sequencer
         self._estimator = self.pipeline.estimation.estimator
 
@@ -34,7 +36,15 @@ class Odometry:
 
     def add_frame(self, t_ns: int, images: Views) -> list[Estimate]:
         """One uint8 image, or one for each camera. The caller may reuse their memory at once."""
-        self._sequencer.add_frame(t_ns, copied(images))
+        views = images if callable(images) else checked_views(copied(images), self._given_rig)
+        self._sequencer.add_frame(t_ns, views)
+        return self._advance()
+
+    def add_wheels(self, t_ns: int, speed_m_s: float, turn_rate_rad_s: float) -> list[Estimate]:
+        """The wheel frame's speed along its x axis and turn rate about its z axis, on the IMU's clock."""
+        if not self._given_rig.wheels:
+            raise InputError("The rig has no wheels. Give Rig(wheels=Wheels(T_imu_wheels=...)).")
+        self._sequencer.add_wheels(t_ns, speed_m_s, turn_rate_rad_s)
         return self._advance()
 
     def finish(self) -> list[Estimate]:
@@ -66,6 +76,11 @@ class Odometry:
     @property
     def warnings(self) -> list[str]:
         return self.pipeline.warnings()
+
+    @property
+    def reliable(self) -> bool:
+        """False when the odometry itself distrusts the path. `warnings` says why."""
+        return not self.pipeline.reasons_for_distrust()
 
     @property
     def rig(self) -> Rig:

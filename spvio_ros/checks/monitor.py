@@ -66,6 +66,9 @@ class SetupMonitor:
         verdicts = self.verdicts()
         return [verdicts[check].text for check in faults_in(verdicts)]
 
+    def reasons_for_distrust(self) -> list[str]:
+        return [f"the check of the {check.value} failed" for check in faults_in(self.verdicts())]
+
     def _judge(self, imu_origin_ns: int) -> Iterator[None]:
         gyro = self._imu.integral(GYRO, imu_origin_ns)
         if not self._of_imu:

@@ -38,7 +38,7 @@ class GapBuffer:
         self._stamps_ns: list[int] = []
         self._velocities: list[Recovered] = []
         self._before: StateWithCovariance | None = None
-        self._pinned_ns = 0
+        self._cloned_ns = 0
         self._resumed: int | None = None
 
     @property
@@ -60,9 +60,9 @@ class GapBuffer:
             belief = StateWithCovariance(state.nav, state.P[NAV, NAV])
             self._velocities.append(Recovered.velocity(state.t_ns, belief, _VELOCITY_INFLATION))
 
-    def begin_recovery(self, pinned_ns: int, before: StateWithCovariance) -> None:
+    def begin_recovery(self, cloned_ns: int, before: StateWithCovariance) -> None:
         """The filter has pinned its state at that instant, and `before` is what it assumed of it."""
-        self._pinned_ns, self._before = max(pinned_ns, self._start_ns), before
+        self._cloned_ns, self._before = max(cloned_ns, self._start_ns), before
 
     def mark_steady(self) -> None:
         """From the next pose on, the odometry's own steps can be trusted."""
@@ -72,23 +72,23 @@ class GapBuffer:
         if self._resumed is None or len(self._stamps_ns) <= self._resumed:
             return False
         age_ns = state.t_ns - self._stamps_ns[self._resumed]
-        speed_sigma = np.sqrt(state.P[state.PINNED, state.PINNED][VEL, VEL].trace())
+        speed_sigma = np.sqrt(state.P[state.IMU_CLONE, state.IMU_CLONE][VEL, VEL].trace())
         return age_ns >= _MAX_RECOVERY_NS or (age_ns >= _MIN_RECOVERY_NS and speed_sigma < _CONVERGED_M_S)
 
     def job(self, state: FilterState, path: CorrectedPath) -> Job:
-        assert self._before is not None and state.pinned is not None
+        assert self._before is not None and state.imu_clone is not None
         if self._config.backtrack_measurement == "velocity":
             recovered, scale_sigma = self._velocities, _VELOCITY_SCALE_SIGMA
         else:  # the pinned state's covariance already holds the doubt about scale
-            after = StateWithCovariance(state.pinned, state.P[state.PINNED, state.PINNED])
-            recovered, scale_sigma = [Recovered.full_state(self._pinned_ns, self._before, after)], 0.0
+            after = StateWithCovariance(state.imu_clone, state.P[state.IMU_CLONE, state.IMU_CLONE])
+            recovered, scale_sigma = [Recovered.full_state(self._cloned_ns, self._before, after)], 0.0
         gap = Gap(
             self._start_ns,
             self._start,
             joined(self._imu),
             self._latest_ns,
             self._at_rest_until_ns,
-            self._pinned_ns,
+            self._cloned_ns,
             recovered,
             scale_sigma,
         )
@@ -102,5 +102,5 @@ class GapBuffer:
             np.array(self._stamps_ns),
             path.live(self._first),
             resumed,
-            state.in_world(state.pinned),
+            state.in_world(state.imu_clone),
         )

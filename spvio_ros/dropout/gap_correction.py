@@ -29,7 +29,7 @@ class Job(NamedTuple):
     stamps_ns: Array  # of that pose and all since, on the IMU's clock
     live: Array  # those poses
     resumed: int  # how many of them came before the odometry was steady again
-    pinned: NavState  # where the recovered odometry now believes it was at `gap.pinned_ns`, in odom
+    imu_clone: NavState  # where the recovered odometry now believes it was at `gap.cloned_ns`, in odom
 
 
 class Repair(NamedTuple):
@@ -49,11 +49,11 @@ def repair(job: Job, model: ImuModel) -> Repair:
     )
 
     # The recovered odometry has since learnt more of how it moved from the pinned state. Blend that in.
-    there = smoothed.states[int(smoothed.t_ns.searchsorted(job.gap.pinned_ns))]
-    T_after = _joining(there.R, there.p + job.origin_m, job.pinned.R, job.pinned.p)
+    there = smoothed.states[int(smoothed.t_ns.searchsorted(job.gap.cloned_ns))]
+    T_after = _joining(there.R, there.p + job.origin_m, job.imu_clone.R, job.imu_clone.p)
     goal = moved(T_after, job.live[-1:])[0]
     share = np.clip(
-        (job.stamps_ns - job.gap.pinned_ns) / max(job.stamps_ns[-1] - job.gap.pinned_ns, 1), 0, 1
+        (job.stamps_ns - job.gap.cloned_ns) / max(job.stamps_ns[-1] - job.gap.cloned_ns, 1), 0, 1
     )[:, None]
     R = from_quaternion(poses[:, 3:])
     poses[:, 3:] = to_quaternion(exp(share * log(from_quaternion(goal[3:]) @ R[-1].T)) @ R)

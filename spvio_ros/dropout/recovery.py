@@ -47,7 +47,7 @@ class Recovery:
     def resume_same_filter(self, state: FilterState) -> None:
         self._settling = Settling(state.t_ns)
         if self._gap_buffer:
-            state.pin()
+            state.clone_imu()
             self._gap_buffer.begin_recovery(
                 state.t_ns, StateWithCovariance(state.nav, state.P[NAV, NAV].copy())
             )
@@ -55,11 +55,11 @@ class Recovery:
     def resume_afresh(self, start: Start) -> None:
         if self._gap_buffer:
             self._gap_buffer.begin_recovery(
-                start.pinned_ns, StateWithCovariance(start.prior_nav, start.prior_P)
+                start.cloned_ns, StateWithCovariance(start.prior_nav, start.prior_P)
             )
             self._gap_buffer.mark_steady()
         else:
-            start.state.unpin()
+            start.state.marginalise_imu_clone()
 
     @contextmanager
     def smoothly(self, state: FilterState) -> Iterator[None]:
@@ -90,7 +90,7 @@ class Recovery:
         """Hands the recovery, as far as it has got, to the smoother."""
         if job := self._interrupted or self._job(state):
             self._dropout_log.submit(self._number, job)
-            state.unpin()
+            state.marginalise_imu_clone()
         self._forget()
 
     def fail(self) -> None:

@@ -25,7 +25,5 @@ class Settling:
         if state.t_ns >= self._until_ns:
             state.restart_gauge(P_gauge)  # so that later updates leave the gap's error alone
             return True
-        state.recentre()
-        N = state.gauge_directions()
-        state.P += N @ (P_gauge - state.gauge_covariance()) @ N.T
+        state.set_gauge_covariance(P_gauge)
         return False

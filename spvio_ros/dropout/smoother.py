@@ -31,7 +31,7 @@ class Gap(NamedTuple):
     imu: ImuWindow
     end_ns: int
     at_rest_until_ns: int
-    pinned_ns: int  # where the path after the gap is joined on
+    cloned_ns: int  # where the path after the gap is joined on
     recovered: Sequence[Recovered]
     scale_sigma: float
 
@@ -44,7 +44,7 @@ class Smoothed(NamedTuple):
 
 def smooth(gap: Gap, model: ImuModel) -> Smoothed:
     even_ns = np.arange(gap.start_ns, gap.end_ns, _NODE_SPACING_NS)
-    marked_ns = [gap.end_ns, gap.at_rest_until_ns, gap.pinned_ns, *(r.t_ns for r in gap.recovered)]
+    marked_ns = [gap.end_ns, gap.at_rest_until_ns, gap.cloned_ns, *(r.t_ns for r in gap.recovered)]
     t_ns = np.union1d(even_ns, np.clip(marked_ns, gap.start_ns, gap.end_ns))
     stretches = [gap.imu.between(*ends) for ends in pairwise(t_ns.tolist())]
     P_start = np.zeros((SIZE, SIZE))

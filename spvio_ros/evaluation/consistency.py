@@ -14,7 +14,7 @@ from spvio_ros.evaluation.metrics import Comparison
 from spvio_ros.geometry import rotations as so3
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.odometry import Odometry
-from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Event, Frame, WheelSample
 from spvio_ros.simulation.simulate import FIRST_FRAME_NS, Simulation
 
 # Rotation (0.1°), body velocity, position, gyro bias and accelerometer bias, in SI units.
@@ -64,9 +64,14 @@ def perturbed(truth: InitialState, seed: int, sigmas: tuple[float, ...] = START_
     )
 
 
-def estimates_of(odometry: Odometry, events: Iterable[ImuSample | Frame]) -> Iterator[Estimate]:
+def estimates_of(odometry: Odometry, events: Iterable[Event]) -> Iterator[Estimate]:
     for event in events:
-        yield from odometry.add_frame(*event) if isinstance(event, Frame) else odometry.add_imu(*event)
+        if isinstance(event, Frame):
+            yield from odometry.add_frame(*event)
+        elif isinstance(event, WheelSample):
+            yield from odometry.add_wheels(*event)
+        else:
+            yield from odometry.add_imu(*event)
     yield from odometry.finish()
 
 
@@ -78,7 +83,7 @@ def run_trial(
     simulation: Simulation,
     config: Config,
     start: InitialState,
-    events: Iterable[ImuSample | Frame] | None = None,
+    events: Iterable[Event] | None = None,
 ) -> Trial:
     """`events` are the simulation's, for a caller who gives the same to several filters."""
     odometry = Odometry(simulation.rig, config, initial_state=start)

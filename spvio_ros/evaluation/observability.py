@@ -53,7 +53,7 @@ def observe(
         raise SpvioError("No frame follows the starting state. Give events that do.")
     state = odometry.pipeline.estimation.estimator.filter.state
     prior, origin_m = state.P[NAV, NAV].copy(), state.origin_m.copy()
-    state.pin()
+    state.clone_imu()
     yaw_variance = first.pose_covariance[5, 5]
     for estimate in estimates:
         if estimate.state is not State.TRACKING:
@@ -61,7 +61,7 @@ def observe(
         yaw_variance = min(yaw_variance, estimate.pose_covariance[5, 5])
     back = np.eye(15)  # to errors about the first origin, which the filter may have left
     back[POS, PHI] = skew(state.origin_m - origin_m)
-    posterior = back @ state.P[state.PINNED, state.PINNED] @ back.T
+    posterior = back @ state.P[state.IMU_CLONE, state.IMU_CLONE] @ back.T
     return Observability(
         gains=1 / eigvalsh(posterior, prior)[::-1] - 1,
         yaw_gain=float(np.linalg.inv(posterior)[2, 2] / np.linalg.inv(prior)[2, 2] - 1),

@@ -59,7 +59,7 @@ class FrontEnd:
             Bearings.through(camera.lens, t) for camera, t in zip(self._rig.cameras, tracks, strict=True)
         )
         return TrackedFrame(
-            step.t_ns, step.imu, images, tracks, rays, loss, (time.thread_time() - began_s) * 1e3
+            step.t_ns, step.imu, images, tracks, rays, loss, (time.thread_time() - began_s) * 1e3, step.wheels
         )
 
     def _track(

@@ -8,6 +8,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sync.imu_window import ImuWindow
+from spvio_ros.sync.wheel_stream import WheelWindow
 
 NO_IMAGE = "no image"
 
@@ -35,6 +36,7 @@ class TrackedFrame:
     rays: tuple[Bearings, ...]
     loss: str | None  # why this frame shows nothing to go by
     tracking_ms: float
+    wheels: WheelWindow | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +47,4 @@ class Feedback:
     gyro_bias_rad_s: Array
     R_imu_cam: Array
     moving: bool = False
+    lenses: tuple[Lens, ...] | None = None  # as refined; None stands for the rig's

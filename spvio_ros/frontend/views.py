@@ -13,10 +13,10 @@ from spvio_ros.errors import InputError
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sensors.rig import Rig
-from spvio_ros.sync.sequencer import View, Views
+from spvio_ros.sync.sequencer import View
 
 
-def copied(given: Views) -> Views:
+def copied(given: View | Sequence[View]) -> View | Sequence[View]:
     """A frame waits for its IMU samples and is compared with the next, while a driver refills its buffer."""
     return deepcopy(given) if isinstance(given, (np.ndarray, list, tuple)) else given
 

@@ -37,7 +37,7 @@ def start_at_rest(
         return None
     nav = prior.state(mean[3:] - prior.biases[3:] if prior.up_imu is None else prior.up_imu, np.zeros(3))
     state = FilterState(int(imu.t_ns[-1]), nav, prior.calibration, prior.covariance(I3), config)
-    state.pin()
+    state.clone_imu()
     H = np.zeros((9, 15))
     H[:3, GYRO_BIAS] = H[3:6, ACCEL_BIAS] = H[6:, VEL] = I3
     H[3:6, PHI] = -nav.R.T @ skew(model.gravity)

@@ -62,7 +62,7 @@ def start_in_motion(
     seen_from, log_depth_sigma = None, 0.0
     for iteration in range(_MAX_ITERATIONS):
         state = FilterState(window.stamps_ns[0] + calibration.time_offset_ns, nav, calibration, P, config)
-        state.pin()
+        state.clone_imu()
         for stamp_ns in window.stamps_ns:
             state.add_clone(model.advance(state, stamp_ns, window.imu))
         flown = _Poses(state.R_clones, state.p_clones)
@@ -74,7 +74,7 @@ def start_in_motion(
         prior_nav = replace(level, v=level.R @ nav.R.T @ nav.v)
         first = np.concatenate([prior_nav.minus(nav), prior.calibration.minus(calibration)])
         first[3:6] = 0
-        expected = state.P[:, np.r_[state.PINNED, CALIBRATION]] @ (
+        expected = state.P[:, np.r_[state.IMU_CLONE, CALIBRATION]] @ (
             first / (P.diagonal() + 1e-30) * (P.diagonal() > 0)
         )
 
@@ -103,10 +103,10 @@ def start_in_motion(
 
         seen_from = flown.plus(error[state.CLONES])
         state.correct(error)
-        assert state.pinned is not None
-        nav, calibration = state.pinned, state.calibration
-        sigmas = np.sqrt(state.P.diagonal()[state.PINNED]) + 1e-9
-        if iteration and (np.abs(error[state.PINNED]) < _SETTLED_SIGMAS * sigmas).all():
+        assert state.imu_clone is not None
+        nav, calibration = state.imu_clone, state.calibration
+        sigmas = np.sqrt(state.P.diagonal()[state.IMU_CLONE]) + 1e-9
+        if iteration and (np.abs(error[state.IMU_CLONE]) < _SETTLED_SIGMAS * sigmas).all():
             return Solution(
                 state, prior_nav, P[NAV, NAV], float(np.sqrt(np.median(misfits))), _scale_sigma(state)
             )

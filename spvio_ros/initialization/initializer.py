@@ -40,7 +40,7 @@ _MAX_BIAS_SIGMAS = 6.0
 
 class Start(NamedTuple):
     state: FilterState  # at the latest frame, with an earlier state pinned
-    pinned_ns: int
+    cloned_ns: int
     prior_nav: NavState  # what was assumed of the pinned state
     prior_P: Array
     at_rest: bool
@@ -137,5 +137,5 @@ class Initializer:
         good_sigma = _FAIR_SCALE_SIGMA if waited_ns >= _PICKY_NS else _FINE_SCALE_SIGMA
         if not (fits and plausible and (waited_ns >= self._patience_ns or found.scale_sigma < good_sigma)):
             return None
-        pinned_ns = keyframes[0].t_ns + state.calibration.time_offset_ns
-        return Start(state, pinned_ns, found.prior_nav, found.prior_P, False, self._stillness)
+        cloned_ns = keyframes[0].t_ns + state.calibration.time_offset_ns
+        return Start(state, cloned_ns, found.prior_nav, found.prior_P, False, self._stillness)

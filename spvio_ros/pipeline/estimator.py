@@ -10,10 +10,10 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.dropout.detection import DropoutDetector
-from spvio_ros.dropout.distrust import RecentViews, widen
 from spvio_ros.dropout.log import DropoutLog
 from spvio_ros.dropout.recovery import Recovery
 from spvio_ros.estimate import Estimate, InitialState, State
+from spvio_ros.filter.distrust import RecentViews, widen
 from spvio_ros.filter.dst_ekf import Filter
 from spvio_ros.filter.pixel_noise import PixelNoise
 from spvio_ros.filter.propagation import ImuModel
@@ -105,6 +105,9 @@ class Estimator:
     def warnings(self) -> list[str]:
         starting = self.mode not in (Mode.TRACKING, Mode.COASTING)
         return [*self._warnings.values(), *(self._initializer.complaints() if starting else [])]
+
+    def reasons_for_distrust(self) -> list[str]:
+        return [f"it restarted ({cause})" for cause in self._warnings if cause != "gap"]
 
     def landmarks_m(self) -> Array:
         return self.filter.landmarks.positions_m() if self.filter else np.empty((0, 3))

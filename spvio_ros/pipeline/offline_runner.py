@@ -17,7 +17,7 @@ from spvio_ros.io.trajectories import write_tum
 from spvio_ros.pipeline.progress import with_progress
 from spvio_ros.pipeline.stages import Pipeline
 from spvio_ros.pipeline.threaded_runner import ThreadedRunner
-from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Event, Frame, WheelSample
 
 FORMAT_VERSION = 1
 CORRECTED, SUMMARY, REPORT = "trajectory.tum", "summary.json", "report.png"
@@ -37,7 +37,7 @@ class Outcome:
 
 def replay(
     pipeline: Pipeline,
-    events: Iterable[ImuSample | Frame],
+    events: Iterable[Event],
     folder: Path,
     *,
     first_frame_ns: int,
@@ -64,6 +64,8 @@ def replay(
                 if isinstance(event, Frame):
                     frames += 1
                     runner.add_frame(*event)
+                elif isinstance(event, WheelSample):
+                    runner.add_wheels(*event)
                 else:
                     runner.add_imu(*event)
         except Exception as error:
@@ -134,6 +136,7 @@ def _summary(
 
     estimator = pipeline.estimation.estimator
     rig = estimator.refined_rig()
+    reasons = pipeline.reasons_for_distrust()
     status = (
         "finished" if failure is None else "interrupted" if isinstance(failure, Interrupted) else "failed"
     )
@@ -157,6 +160,16 @@ def _summary(
             for dropout in estimator.dropout_log.dropouts
         ],
         "time_offset_s": round(float(rig.time_offset_s), 6),
-        "cameras": [{"T_imu_cam": camera.T_imu_cam.round(9).tolist()} for camera in rig.cameras],
+        "cameras": [
+            {
+                "T_imu_cam": camera.T_imu_cam.round(9).tolist(),
+                "intrinsics": [round(value, 4) for value in camera.lens.parameters[:4].tolist()],
+                "distortion": [round(value, 7) for value in camera.lens.distortion],
+                "readout_s": round(camera.readout_s or 0.0, 6),
+            }
+            for camera in rig.cameras
+        ],
+        "reliable": not reasons,
+        "unreliable_because": reasons,
         "warnings": [*warnings, *pipeline.warnings()],
     }

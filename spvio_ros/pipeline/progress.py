@@ -6,12 +6,12 @@ from collections.abc import Generator, Iterable
 
 from tqdm import tqdm
 
-from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Event, Frame
 
 
 def with_progress(
-    events: Iterable[ImuSample | Frame], frame_count: int | None, *, shown: bool = True
-) -> Generator[ImuSample | Frame, None, None]:
+    events: Iterable[Event], frame_count: int | None, *, shown: bool = True
+) -> Generator[Event, None, None]:
     """The same events. The bar counts frames, and shows only on a terminal."""
     with tqdm(total=frame_count, unit=" frames", leave=False, disable=None if shown else True) as bar:
         for event in events:

@@ -65,3 +65,10 @@ class Pipeline:
             *self.estimation.estimator.warnings(),
             *self.tracking.sequencer.faults.lines(),
         ]
+
+    def reasons_for_distrust(self) -> list[str]:
+        """Why the path so far cannot be relied on, each in a few words. Empty if it can."""
+        return [
+            *self.estimation.monitor.reasons_for_distrust(),
+            *self.estimation.estimator.reasons_for_distrust(),
+        ]

@@ -6,13 +6,15 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
-from typing import Any
+
+import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.baton import Baton
 from spvio_ros.estimate import BacktrackReport, Estimate
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.pipeline.stages import Pipeline
+from spvio_ros.sensors.measurements import Event, ImuSample, WheelSample
 from spvio_ros.sync.sequencer import Views
 from spvio_ros.threads import use_one_thread_a_library
 
@@ -28,7 +30,7 @@ class ThreadedRunner:
         """`on_estimate` runs on the estimator's thread. A full queue blocks, or drops its oldest frame."""
         self._pipeline, self._on_estimate, self._drop_frames = pipeline, on_estimate, drop_frames
         self.frames_dropped = 0
-        self._inputs: deque[tuple[bool, tuple[Any, ...]]] = (
+        self._inputs: deque[tuple[bool, Event | tuple[int, Views]]] = (
             deque()
         )  # whether it is a frame, and its arguments
         self._frames_waiting = 0
@@ -47,9 +49,15 @@ class ThreadedRunner:
             thread.start()
 
     def add_imu(self, t_ns: int, gyro: Sequence[float] | Array, accel: Sequence[float] | Array) -> None:
+        self._add_sample(ImuSample(t_ns, np.asarray(gyro), np.asarray(accel)))
+
+    def add_wheels(self, t_ns: int, speed_m_s: float, turn_rate_rad_s: float) -> None:
+        self._add_sample(WheelSample(t_ns, speed_m_s, turn_rate_rad_s))
+
+    def _add_sample(self, sample: ImuSample | WheelSample) -> None:
         with self._changed:
             self._wait_while(lambda: len(self._inputs) >= _MAX_WAITING_INPUTS)
-            self._inputs.append((False, (t_ns, gyro, accel)))
+            self._inputs.append((False, sample))
             # Waking the front end for every sample would cost more than tracking does.
             if self._imu_wanted or len(self._inputs) % 16 == 0:
                 self._changed.notify_all()
@@ -128,7 +136,12 @@ class ThreadedRunner:
                         self._changed.notify_all()
             with self._baton.held():
                 if not finished:
-                    (sequencer.add_frame if is_frame else sequencer.add_imu)(*arguments)
+                    if isinstance(arguments, ImuSample):
+                        sequencer.add_imu(*arguments)
+                    elif isinstance(arguments, WheelSample):
+                        sequencer.add_wheels(*arguments)
+                    else:
+                        sequencer.add_frame(*arguments)
                 for frame in self._pipeline.tracking.ready_frames(finished=finished):
                     if self._stopping:
                         return

@@ -13,6 +13,14 @@ class ImuSample(NamedTuple):
     accel_m_s2: Array
 
 
+class WheelSample(NamedTuple):
+    """The motion of the wheel frame: x forward, z up, and its origin in the middle of the driven axle."""
+
+    t_ns: int  # on the IMU's clock
+    speed_m_s: float  # along x
+    turn_rate_rad_s: float  # about z
+
+
 class Tracks(NamedTuple):
     """One camera's features in one frame. An id names the same point in every frame and camera."""
 
@@ -25,3 +33,6 @@ class Frame(NamedTuple):
 
     t_ns: int
     views: tuple[Array | Tracks | None, ...]
+
+
+Event = ImuSample | WheelSample | Frame

@@ -1,4 +1,4 @@
-"""The calibration: one IMU and one or two cameras."""
+"""The calibration: one IMU, one or two cameras, and perhaps wheels."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from spvio_ros.geometry.rotations import I3, nearest_rotation, transform
 from spvio_ros.sensors.cameras.lens import Lens
 
 _ROTATION_TOLERANCE = 0.02  # admits a matrix typed with two decimals
+_MAX_READOUT_S = 0.2
 
 
 def rigid(matrix: Array, name: str) -> Array:
@@ -53,17 +54,56 @@ class Camera:
     lens: Lens
     T_imu_cam: Array  # 4 x 4: maps points in the camera frame to the IMU frame, in metres
     pixel_noise_px: float | None = None  # known only of simulated tracks; otherwise measured while running
+    # From the first row to the last; the stamp is the middle row's. 0 is a global shutter, and None unknown.
+    readout_s: float | None = None
+    mask: Array | None = None  # height x width, not zero where features may be
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "T_imu_cam", rigid(self.T_imu_cam, "the camera-IMU transform"))
         if self.pixel_noise_px is not None and not 0 < self.pixel_noise_px <= 100:
             raise InputError(f"The pixel noise is {self.pixel_noise_px}. Give a value above 0 and up to 100.")
+        if self.readout_s is not None and not abs(self.readout_s) <= _MAX_READOUT_S:
+            raise InputError(
+                f"The readout time is {self.readout_s}. Give the seconds from the first row to the last, "
+                f"up to {_MAX_READOUT_S:g}."
+            )
+        if self.mask is not None:
+            object.__setattr__(self, "mask", _checked_mask(self.mask, self.lens))
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Camera)
-            and (self.lens, self.pixel_noise_px) == (other.lens, other.pixel_noise_px)
+            and (self.lens, self.pixel_noise_px, self.readout_s)
+            == (other.lens, other.pixel_noise_px, other.readout_s)
+            and np.array_equal(np.asarray(self.mask), np.asarray(other.mask))
             and np.allclose(self.T_imu_cam, other.T_imu_cam, rtol=0, atol=1e-9)
+        )
+
+
+def _checked_mask(mask: Array, lens: Lens) -> Array:
+    allowed = np.asarray(mask) != 0
+    if allowed.shape != (lens.height_px, lens.width_px):
+        raise InputError(
+            f"The mask's shape is {allowed.shape}, but the camera's images are {lens.width_px} x "
+            f"{lens.height_px}. Give a grey image of the camera's size."
+        )
+    if not allowed.any():
+        raise InputError("The mask is black all over. Make it white where features may be.")
+    return allowed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Wheels:
+    """Wheel odometry. Its frame has x forward and z up, and lies in the middle of the driven axle."""
+
+    T_imu_wheels: Array  # 4 x 4: maps points in the wheel frame to the IMU frame, in metres
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "T_imu_wheels", rigid(self.T_imu_wheels, "the wheel-IMU transform"))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Wheels) and np.allclose(
+            self.T_imu_wheels, other.T_imu_wheels, rtol=0, atol=1e-9
         )
 
 
@@ -72,6 +112,7 @@ class Rig:
     cameras: tuple[Camera, ...]  # the first is the one that is used alone
     imu_noise: ImuNoise = field(default_factory=ImuNoise)
     time_offset_s: float = 0.0  # t_imu = t_camera + time_offset_s
+    wheels: Wheels | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cameras", tuple(self.cameras))
@@ -83,4 +124,5 @@ class Rig:
     def rounded(self) -> Rig:
         """Without its transforms' last digits: they differ between a file and TF, and grow to millimetres."""
         cameras = (replace(c, T_imu_cam=np.round(c.T_imu_cam * 2**24) / 2**24) for c in self.cameras)
-        return replace(self, cameras=tuple(cameras))
+        wheels = self.wheels and Wheels(T_imu_wheels=np.round(self.wheels.T_imu_wheels * 2**24) / 2**24)
+        return replace(self, cameras=tuple(cameras), wheels=wheels)

@@ -13,6 +13,7 @@ from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sync.faults import Fault, FaultCounts, different_clocks
 from spvio_ros.sync.imu_stream import ImuStream
 from spvio_ros.sync.imu_window import ImuWindow
+from spvio_ros.sync.wheel_stream import WheelStream, WheelWindow
 
 View = Array | Tracks | None
 Views = View | Sequence[View] | Callable[[], Sequence[View]]
@@ -31,12 +32,14 @@ class Step:
     t_ns: int
     views: Views  # None where a frame was due and none came
     imu: ImuWindow  # from a little before the previous step, up to this one
+    wheels: WheelWindow | None = None  # the same span; None where they are silent
 
 
 class Sequencer:
     def __init__(self) -> None:
         self.faults = FaultCounts()
         self._imu = ImuStream(self.faults)
+        self._wheels = WheelStream()
         self._frames: list[tuple[int, Views]] = []
         self._last_ns: int | None = None  # the last step
         self._last_frame_ns: int | None = None  # the last step that had a frame
@@ -50,6 +53,9 @@ class Sequencer:
         if len(gyro) != 3 or len(accel) != 3:
             raise InputError("An IMU sample has the wrong size. Give three rates and three accelerations.")
         self._imu.add(_whole(t_ns), (*map(float, gyro), *map(float, accel)))
+
+    def add_wheels(self, t_ns: int, speed_m_s: float, turn_rate_rad_s: float) -> None:
+        self._wheels.add(_whole(t_ns), float(speed_m_s), float(turn_rate_rad_s))
 
     def add_frame(self, t_ns: int, views: Views) -> None:
         t_ns = _whole(t_ns)
@@ -88,6 +94,8 @@ class Sequencer:
             if missing_ns is not None:
                 return self._step(missing_ns, None, time_offset_ns)
             if self._frames and self._frames[0][0] <= covered_ns + (_OVERLAP_NS if finished else 0):
+                if not finished and self._wheels.is_late_for(self._frames[0][0] + time_offset_ns, imu_ns[-1]):
+                    return None
                 t_ns, views = self._frames.pop(0)
                 if self._last_frame_ns is not None:
                     self._intervals_ns.append(t_ns - self._last_frame_ns)
@@ -135,9 +143,8 @@ class Sequencer:
     def _step(self, t_ns: int, views: Views, time_offset_ns: int) -> Step:
         self.faults.clocks_apart = None
         since_ns, self._last_ns = t_ns if self._last_ns is None else self._last_ns, t_ns
-        return Step(
-            t_ns, views, self._imu.take(since_ns + time_offset_ns - _OVERLAP_NS, t_ns + time_offset_ns)
-        )
+        span_ns = since_ns + time_offset_ns - _OVERLAP_NS, t_ns + time_offset_ns
+        return Step(t_ns, views, self._imu.take(*span_ns), self._wheels.take(*span_ns))
 
 
 def _whole(t_ns: int) -> int:

@@ -33,9 +33,9 @@ def follow_scale(state: FilterState, error: Array, pull: Array) -> Array:
     phi, position, centres = rows[:, :3], rows[:, 3:], state.p_clones[state.window]
     turn = np.zeros(len(error))
     turn[VEL], turn[POS] = error[3:9].reshape(2, 3) + cross(error[PHI], np.array([state.nav.v, state.nav.p]))
-    if state.pinned:
-        own, motion = error[state.PINNED], np.array([state.pinned.v, state.pinned.p])
-        turn[state.PINNED][3:9] = own[3:9] + cross(own[PHI], motion).ravel()
+    if state.imu_clone:
+        own, motion = error[state.IMU_CLONE], np.array([state.imu_clone.v, state.imu_clone.p])
+        turn[state.IMU_CLONE][3:9] = own[3:9] + cross(own[PHI], motion).ravel()
     turn[position] = error[position] + cross(error[phi], centres)
     turn[state.LANDMARKS][2::3] = -error[state.LANDMARKS][2::3]
     # The relative error in scale, read off the window's extent.

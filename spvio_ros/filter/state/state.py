@@ -34,10 +34,10 @@ class FilterState:
         self.R_clones, self.p_clones = np.tile(I3, (slots, 1, 1)), np.zeros((slots, 3))
         self.window: list[int] = []  # the slots in use, oldest first
         self.landmarks = np.zeros((config.max_landmarks, 3))  # see landmarks.py
-        self.pinned: NavState | None = None  # a past state that later updates keep refining
+        self.imu_clone: NavState | None = None  # a past state that later updates keep refining
         self.CLONES = slice(CORE.stop, CORE.stop + 6 * slots)
         self.LANDMARKS = slice(self.CLONES.stop, self.CLONES.stop + self.landmarks.size)
-        self.PINNED = slice(self.LANDMARKS.stop, self.LANDMARKS.stop + 15)
+        self.IMU_CLONE = slice(self.LANDMARKS.stop, self.LANDMARKS.stop + 15)
         self.P = np.zeros((self.LANDMARKS.stop,) * 2)
         self.P[CORE, CORE] = P_core
 
@@ -79,13 +79,13 @@ class FilterState:
         G[LEVER_ARM], G[POS], G[VEL] = I3, -self.nav.R, -self.nav.R @ skew(angular_rate_rad_s)
         self.P += sigma_m**2 * G @ G.T
 
-    def pin(self) -> None:
-        self.unpin()
-        self.pinned, self.P = self.nav, np.pad(self.P, (0, 15))
-        self.assign(self.PINNED, np.eye(15), NAV)
+    def clone_imu(self) -> None:
+        self.marginalise_imu_clone()
+        self.imu_clone, self.P = self.nav, np.pad(self.P, (0, 15))
+        self.assign(self.IMU_CLONE, np.eye(15), NAV)
 
-    def unpin(self) -> None:
-        self.pinned, self.P = None, self.P[: self.PINNED.start, : self.PINNED.start].copy()
+    def marginalise_imu_clone(self) -> None:
+        self.imu_clone, self.P = None, self.P[: self.IMU_CLONE.start, : self.IMU_CLONE.start].copy()
 
     def assign(self, rows: slice | Array, J: Array, source: slice, noise: Array | float = 0.0) -> None:
         """Redefines the errors at `rows` as J times those at `source`, plus noise of the given covariance."""
@@ -107,8 +107,8 @@ class FilterState:
         self.R_clones = turns @ self.R_clones
         self.p_clones = apply(turns, self.p_clones) + apply(left_jacobian(clones[:, :3]), clones[:, 3:])
         self.landmarks += error[self.LANDMARKS].reshape(-1, 3)
-        if self.pinned is not None:
-            self.pinned = self.pinned.plus(error[self.PINNED])
+        if self.imu_clone is not None:
+            self.imu_clone = self.imu_clone.plus(error[self.IMU_CLONE])
 
     def pose_rows(self) -> list[tuple[int, int]]:
         """Where φ and δp begin, for every pose in the state."""
@@ -116,7 +116,11 @@ class FilterState:
             (0, POS.start),
             *((self.clone_rows(s).start, self.clone_rows(s).start + 3) for s in self.window),
         ]
-        return rows if self.pinned is None else [*rows, (self.PINNED.start, self.PINNED.start + POS.start)]
+        return (
+            rows
+            if self.imu_clone is None
+            else [*rows, (self.IMU_CLONE.start, self.IMU_CLONE.start + POS.start)]
+        )
 
     def gauge_directions(self) -> Array:
         """(n, 4): the errors that turn everything about z or shift it. With DST they are constant."""
@@ -149,6 +153,11 @@ class FilterState:
         """Of the present yaw and position."""
         return self.additive_covariance()[np.ix_(GAUGE, GAUGE)]
 
+    def set_gauge_covariance(self, P_gauge: Array) -> None:
+        self.recentre()
+        N = self.gauge_directions()
+        self.P += N @ (P_gauge - self.gauge_covariance()) @ N.T
+
     def restart_gauge(self, P_gauge: Array) -> None:
         """Makes the present yaw and position the reference, known to the given 4 x 4 covariance."""
         self.recentre()
@@ -158,7 +167,7 @@ class FilterState:
 
     def _move(self, R: Array, translation: Array) -> None:
         self.nav = self.nav.moved(R, translation)
-        self.pinned = self.pinned and self.pinned.moved(R, translation)
+        self.imu_clone = self.imu_clone and self.imu_clone.moved(R, translation)
         self.R_clones, self.p_clones = R @ self.R_clones, self.p_clones @ R.T + translation
 
     def in_world(self, nav: NavState | None = None) -> NavState:

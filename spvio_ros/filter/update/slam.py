@@ -57,7 +57,7 @@ class SlamUpdater:
         return find(np.sort(self.ids), ids)[0]
 
     def measure(self, frame: FrameBearings, clone: int, noise_px: float) -> Sighted:
-        """This frame's observations that pass the gate. SlamUpdater that are lost or keep failing are dropped."""
+        """This frame's observations that pass the gate. Landmarks that are lost or keep failing are dropped."""
         state = self._state
         in_view, rows = find(frame.ids, self.ids)
         self.drop(np.flatnonzero(~in_view & (self.ids != _FREE)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -114,6 +114,28 @@ class Lens:
                 f"The intrinsics fx={self.fx}, fy={self.fy}, cx={self.cx}, cy={self.cy} with distortion "
                 f"{distortion} cannot be used. Calibrate the camera, and give finite values in pixels."
             )
+
+    @property
+    def parameters(self) -> Array:
+        """fx, fy, cx and cy, then the distortion."""
+        return np.array([self.fx, self.fy, self.cx, self.cy, *self.distortion])
+
+    def with_parameters(self, parameters: Array) -> Lens:
+        fx, fy, cx, cy, *distortion = parameters.tolist()
+        return replace(self, fx=fx, fy=fy, cx=cx, cy=cy, distortion=tuple(distortion))
+
+    def linearise(self, pixels: Array) -> tuple[Array, Array, Array]:
+        """At pixels (n, 2): bearings (n, 3), ∂pixel/∂bearing (n, 2, 3) and ∂pixel/∂parameters (n, 2, k)."""
+        bearings, step = self.bearings(pixels), 1e-6
+        plane = MODELS[self.model].distort(bearings, self.distortion)
+        J = np.zeros((len(pixels), 2, 4 + len(self.distortion)))
+        J[:, 0, 0], J[:, 1, 1] = plane.T
+        J[:, 0, 2] = J[:, 1, 3] = 1
+        for k, moved in enumerate(self.distortion + step * np.eye(len(self.distortion))):
+            J[..., 4 + k] = (
+                (MODELS[self.model].distort(bearings, tuple(moved)) - plane) / step * (self.fx, self.fy)
+            )
+        return bearings, self.jacobian(bearings), J
 
     def project(self, points_cam: Array) -> Array:
         """Pixels of points (..., 3). The caller decides whether they are in view."""

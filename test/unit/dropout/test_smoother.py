@@ -18,7 +18,7 @@ from core_bench import (
 from scipy.linalg import block_diag
 
 from spvio_ros import Config
-from spvio_ros.dropout import repair, rts
+from spvio_ros.dropout import rts
 from spvio_ros.dropout.measurements import SIZE, Recovered, StateWithCovariance
 from spvio_ros.dropout.smoother import Gap, Smoothed, poses_at, smooth
 from spvio_ros.evaluation.consistency import nees, perturbed

@@ -27,7 +27,7 @@ def corrected(state, error):
 def error_between(true, state):
     turns = true.R_clones @ transposed(state.R_clones)
     clones = np.hstack([log(turns), true.p_clones - apply(turns, state.p_clones)])
-    pinned = [true.pinned.minus(state.pinned)] if state.pinned else []
+    pinned = [true.imu_clone.minus(state.imu_clone)] if state.imu_clone else []
     calibration = true.calibration.minus(state.calibration)
     return np.concatenate([true.nav.minus(state.nav), calibration, clones.ravel(), *pinned])
 
@@ -45,7 +45,7 @@ def assert_covariance_follows(state, change):
 @pytest.fixture
 def state():
     state = state_with_clones(5)
-    state.pin()
+    state.clone_imu()
     state.P = random_covariance(len(state.P))
     state.nav = state.nav.plus(np.full(15, 0.1))
     return state
@@ -69,7 +69,7 @@ def test_cloning_with_the_time_offset_and_the_extrinsics():
 
 
 def test_pinning(state):
-    assert_covariance_follows(state, lambda s: s.pin())
+    assert_covariance_follows(state, lambda s: s.clone_imu())
 
 
 def test_recentring_moves_nothing_in_the_world(state):
@@ -77,7 +77,7 @@ def test_recentring_moves_nothing_in_the_world(state):
     after.recentre()
     assert not after.nav.p.any()
     assert_close(after.in_world().p, state.in_world().p)
-    assert_close(after.in_world(after.pinned).p, state.pinned.p)
+    assert_close(after.in_world(after.imu_clone).p, state.imu_clone.p)
     assert_close(after.p_clones + after.origin_m, state.p_clones)
     assert_shifts_and_turns(state, after, np.eye(3), -state.nav.p)
 
@@ -93,7 +93,7 @@ def test_placing_turns_and_shifts_everything_alike(state):
 def assert_shifts_and_turns(state, after, R, shift_m):
     def error_after(error):
         true = corrected(state, error)
-        true.nav, true.pinned = true.nav.moved(R, shift_m), true.pinned.moved(R, shift_m)
+        true.nav, true.imu_clone = true.nav.moved(R, shift_m), true.imu_clone.moved(R, shift_m)
         true.R_clones, true.p_clones = R @ true.R_clones, true.p_clones @ R.T + shift_m
         return error_between(true, after)
 
@@ -128,14 +128,14 @@ def test_a_jolt_turns_a_clone_about_its_own_centre(state):
 def test_a_doubt_about_scale_alone_remains_one_through_a_correction():
     def enlarging():
         error = np.zeros(len(state.P))
-        error[3:9], error[state.PINNED][3:9] = ([*nav.v, *nav.p] for nav in (state.nav, state.pinned))
+        error[3:9], error[state.IMU_CLONE][3:9] = ([*nav.v, *nav.p] for nav in (state.nav, state.imu_clone))
         error[state.CLONES].reshape(-1, 6)[:, 3:] = state.p_clones
         error[state.LANDMARKS][2::3] = -state.landmarks[:, 2]
         return np.outer(error, error)
 
     state = state_with_clones(5, landmarks=2)
     state.landmarks[:, 2] = 0.2, 0.5
-    state.pin()
+    state.clone_imu()
     state.P = enlarging()
     ERROR_MODELS["dst_scale"](state, np.random.default_rng(0).normal(0, 1e-4, len(state.P)), [])
     assert_close(state.P, enlarging(), 1e-6)
