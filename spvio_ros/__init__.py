@@ -1,7 +1,28 @@
 """Visual-inertial odometry: SP-VIO with dropout repair. Only the names in `__all__` are public."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # for editors and type checkers
+    from spvio_ros.config import Config as Config
+    from spvio_ros.errors import InputError as InputError
+    from spvio_ros.errors import SpvioError as SpvioError
+    from spvio_ros.estimate import BacktrackReport as BacktrackReport
+    from spvio_ros.estimate import Dropout as Dropout
+    from spvio_ros.estimate import Estimate as Estimate
+    from spvio_ros.estimate import InitialState as InitialState
+    from spvio_ros.estimate import PlaceMatch as PlaceMatch
+    from spvio_ros.estimate import State as State
+    from spvio_ros.geometry.trajectory import Trajectory as Trajectory
+    from spvio_ros.io.calibration import load_rig as load_rig
+    from spvio_ros.io.settings import load_config as load_config
+    from spvio_ros.odometry import Odometry as Odometry
+    from spvio_ros.sensors.cameras.lens import Lens as Lens
+    from spvio_ros.sensors.measurements import Tracks as Tracks
+    from spvio_ros.sensors.rig import Camera as Camera
+    from spvio_ros.sensors.rig import ImuNoise as ImuNoise
+    from spvio_ros.sensors.rig import Rig as Rig
+    from spvio_ros.sensors.rig import Wheels as Wheels
 
 __version__ = "1.0.0"
 
@@ -17,6 +38,7 @@ _HOMES = {
     "InputError": "errors",
     "Lens": "sensors.cameras.lens",
     "Odometry": "odometry",
+    "PlaceMatch": "estimate",
     "Rig": "sensors.rig",
     "SpvioError": "errors",
     "State": "estimate",

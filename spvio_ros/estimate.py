@@ -78,3 +78,15 @@ class Dropout:
 class BacktrackReport:
     corrected: tuple[Dropout, ...]  # those that this call repaired
     message: str  # each gap and how far it moved the pose, or why there was nothing to do
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlaceMatch:
+    """A place that was recognised: a loop closure or a relocalisation."""
+
+    t_ns: int  # the frame that saw the place again
+    keyframe_ns: int  # the keyframe that it matched; in a saved map, on the clock of the run that saved it
+    position_m: Array  # (3,) the IMU at that frame, in `map` as it now stands
+    keyframe_position_m: Array  # (3,) the same at the keyframe
+    correction_m: float  # how far the match moved the pose
+    in_saved_map: bool  # the keyframe came from `map_file`

@@ -77,6 +77,7 @@ def run(
             truth = None
             _warn(f"The report has no ground truth: {error}")
         report(outcome, truth, recording.resolve().name)
+    print_verdict(outcome)
 
 
 def print_outcome(outcome: Outcome) -> None:
@@ -95,6 +96,14 @@ def print_outcome(outcome: Outcome) -> None:
         click.echo(f"Dropout from {gap['start_s']:.1f} to {gap['end_s']:.1f} s ({gap['cause']}): {repair}")
     if outcome.failure:
         raise outcome.failure
+
+
+def print_verdict(outcome: Outcome) -> None:
+    """The last line: whether the odometry trusts its own path."""
+    if outcome.summary["reliable"]:
+        click.echo("The path is reliable, as far as the odometry can tell.")
+    else:
+        click.echo(f"The path is NOT reliable: {'; '.join(outcome.summary['unreliable_because'])}.")
 
 
 def report(outcome: Outcome, truth: Trajectory | None, name: str) -> None:

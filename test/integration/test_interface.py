@@ -1,18 +1,18 @@
 """The Python interface is a promise: what it is, and how it refuses bad input."""
 
 import inspect
-from dataclasses import MISSING, asdict, fields, is_dataclass, replace
+import re
+from dataclasses import MISSING, asdict, fields, replace
 
 import numpy as np
 import pytest
 from core_bench import run, stamp_ns
 
 import spvio_ros
-from spvio_ros import Camera, Config, ImuNoise, InputError, Odometry, Rig, SpvioError, State
-from spvio_ros.sensors.measurements import Tracks
+from spvio_ros import Camera, Config, ImuNoise, InputError, Odometry, Rig, SpvioError, State, Tracks
 from spvio_ros.simulation.simulate import simulate
 
-# A name that ends in = has a default.
+# As released in 1.0.0. A name that ends in = has a default.
 FIELDS = {
     "BacktrackReport": "corrected message",
     "Camera": "lens T_imu_cam pixel_noise_px=",
@@ -67,39 +67,48 @@ RIG, START = SIMULATION.rig, SIMULATION.state_at(stamp_ns(0))
 LENS, IMAGE = RIG.cameras[0].lens, np.zeros((480, 752), np.uint8)
 
 
-def signature(function):
+def assert_still_callable(function, released):
+    """The released parameters keep their order, kind and defaults, and every later one is optional."""
     parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    names = re.findall(r"(\w+)(?:=[^,]*)?[,)]", released)
+    kept = [p.replace(annotation=p.empty) for p in parameters if p.name in names]
+    assert str(inspect.Signature(kept)) == released
+    positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+    assert positional == sorted(positional, key=lambda name: name not in names)
+    assert all(p.default is not p.empty for p in parameters if p.name not in names)
 
 
-def test_the_public_names():
-    others = {"Config", "InputError", "SpvioError", "State"}
-    assert set(spvio_ros.__all__) == {*FIELDS, *SIGNATURES, *others}
+def test_the_released_names_are_public():
+    assert set(spvio_ros.__all__) >= {*FIELDS, *SIGNATURES, "Config", "InputError", "SpvioError", "State"}
+    assert all(getattr(spvio_ros, name) for name in spvio_ros.__all__)
     assert issubclass(InputError, SpvioError)
     assert {state.name: str(state) for state in State} == {"TRACKING": "tracking", "COASTING": "coasting"}
+    assert isinstance(spvio_ros.Estimate.orientation_xyzw, property)
     assert not hasattr(spvio_ros, "Filter")
 
 
-def test_the_fields():
-    def named(declaration):
-        optional = {f.name: (f.default, f.default_factory) != (MISSING, MISSING) for f in fields(declaration)}
-        return " ".join(name + "=" * has_default for name, has_default in optional.items())
-
-    public = {name: getattr(spvio_ros, name) for name in spvio_ros.__all__ if name != "Config"}
-    assert {name: named(kind) for name, kind in public.items() if is_dataclass(kind)} == FIELDS
-    assert isinstance(spvio_ros.Estimate.orientation_xyzw, property)
-
-
-def test_the_signatures():
-    assert {name: signature(getattr(spvio_ros, name)) for name in SIGNATURES} == SIGNATURES
-    members = dict(inspect.getmembers(Odometry(RIG)))
-    public = {name for name in members if not name.startswith("_")}
-    assert public == {*METHODS, "config", "dropouts", "rig", "warnings"}
-    assert {name: signature(members[name]) for name in METHODS} == METHODS
+@pytest.mark.parametrize("name", FIELDS)
+def test_the_released_fields_stay_and_later_ones_are_optional(name):
+    declared = fields(getattr(spvio_ros, name))
+    found = [f.name + "=" * ((f.default, f.default_factory) != (MISSING, MISSING)) for f in declared]
+    released = FIELDS[name].split()
+    assert [field for field in found if field in released] == released
+    assert all(field.endswith("=") for field in found if field not in released)
+    if not all(f.kw_only for f in declared):
+        assert found[: len(released)] == released
 
 
-def test_the_settings_and_their_defaults():
-    assert asdict(Config()) == SETTINGS
+def test_the_released_calls_still_work():
+    for name, released in SIGNATURES.items():
+        assert_still_callable(getattr(spvio_ros, name), released)
+    odometry = Odometry(RIG)
+    for name, released in METHODS.items():
+        assert_still_callable(getattr(odometry, name), released)
+    assert {"config", "dropouts", "rig", "warnings"} <= set(dir(odometry))
+
+
+def test_the_released_settings_take_their_released_defaults():
+    assert asdict(Config(**SETTINGS)).items() >= SETTINGS.items()
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from core_bench import (
 from scipy.linalg import block_diag
 
 from spvio_ros import Config
-from spvio_ros.dropout import rts
+from spvio_ros.dropout import gap_correction, rts
 from spvio_ros.dropout.measurements import SIZE, Recovered, StateWithCovariance
 from spvio_ros.dropout.smoother import Gap, Smoothed, poses_at, smooth
 from spvio_ros.evaluation.consistency import nees, perturbed
@@ -164,7 +164,7 @@ def test_the_smoothers_covariance_is_honest(measurement, gap_s, monkeypatch):
         smoothings.append(smooth(*arguments))
         return smoothings[-1]
 
-    monkeypatch.setattr(repair, "smooth", watched)
+    monkeypatch.setattr(gap_correction, "smooth", watched)
     config = Config(backtrack_measurement=measurement)
     scenario, scores, gains = replace(SCENARIOS["room"], camera_hz=10, points=40), [], []
     for seed in range(8):
