@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from spvio_ros.checks.monitor import SetupMonitor
 from spvio_ros.config import Config
-from spvio_ros.estimate import Estimate, InitialState
+from spvio_ros.estimate import BacktrackReport, Estimate, InitialState
 from spvio_ros.frontend.front_end import FrontEnd
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.pipeline.estimator import Estimator
@@ -45,6 +45,10 @@ class EstimationStage:
         estimate = self.estimator.step(frame)
         self._feedback.give(self.estimator.filter)
         return estimate
+
+    def backtrack(self) -> BacktrackReport:
+        """Safe on any thread."""
+        return self.estimator.dropout_log.backtrack()
 
     def finish(self) -> None:
         self.estimator.finish()
