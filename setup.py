@@ -1,12 +1,52 @@
 """Serves pip and colcon alike. The name, version and maintainer are those of package.xml."""
 
+import hashlib
+import sys
 from glob import glob
+from pathlib import Path
 from xml.etree import ElementTree
 
-from setuptools import find_packages, setup
+from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
 
 manifest = ElementTree.parse("package.xml")
 name = manifest.findtext("name")
+
+
+def kernels() -> Extension:
+    # `colcon build --symlink-install` runs a link to this file in another folder, and pip wants relative paths.
+    folder = Path("cpp") if Path("cpp").is_dir() else Path(__file__).resolve().parent / "cpp"
+    files = sorted(folder.glob("*.[ch]pp"))
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
+    try:
+        from pybind11 import get_include
+
+        headers = [get_include()]
+    except ImportError:  # rosdep's pybind11-dev has no Python module, and its headers need no path
+        headers = []
+    # No fused products, so that a result does not depend on the processor's instruction set.
+    flags = ["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+    return Extension(
+        f"{name}._kernels",
+        sources=[str(file) for file in files if file.suffix == ".cpp"],
+        depends=[str(file) for file in files if file.suffix == ".hpp"],
+        include_dirs=headers,
+        define_macros=[("SPVIO_SOURCE_DIGEST", digest)],
+        extra_compile_args=["/std:c++17"] if sys.platform == "win32" else [*flags, "-fvisibility=hidden"],
+        language="c++",
+    )
+
+
+class OptionalBuild(build_ext):
+    """Installs without the kernels if they do not build. `optional=True` fails in place on Humble's setuptools."""
+
+    def run(self) -> None:
+        try:
+            super().run()
+        except Exception as error:
+            self.warn(f"The kernels were not compiled, so their slower NumPy twins will run: {error}")
+            self.extensions = []
+
 
 setup(
     name=name,
@@ -16,7 +56,9 @@ setup(
     maintainer=manifest.findtext("maintainer"),
     maintainer_email=manifest.find("maintainer").get("email"),
     packages=find_packages(include=[name, f"{name}.*"]),
-    package_data={f"{name}.ros": ["fastdds.xml"]},
+    package_data={name: ["py.typed"], f"{name}.ros": ["fastdds.xml"]},
+    ext_modules=[kernels()],
+    cmdclass={"build_ext": OptionalBuild},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{name}"]),
         (f"share/{name}", ["package.xml"]),

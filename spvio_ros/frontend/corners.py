@@ -8,7 +8,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.baton import aside
 from spvio_ros.frontend.pyramid import Pyramid
-from spvio_ros.frontend.templates import RADIUS_PX, Patches
+from spvio_ros.frontend.templates import RADIUS_PX, cut_patches
 
 _SPACING = 0.45  # of the distance between features on an even grid
 _MIN_QUALITY = 0.003  # of the best corner
@@ -28,9 +28,9 @@ def find_corners(pyramid: Pyramid, taken: Array, total: int) -> tuple[Array, Arr
     with aside():
         found = cv2.goodFeaturesToTrack(coarse, total - len(taken), _MIN_QUALITY, spacing, mask=free)
     pixels = np.empty((0, 2), np.float32) if found is None else 2 * found.reshape(-1, 2)
-    patches = Patches.cut(pyramid.fine, pixels)
-    good = trackable(patches)
-    return pixels[good], patches.templates[good]
+    templates, contrast_grey, sharpness = cut_patches(pyramid.fine, pixels, RADIUS_PX)
+    good = trackable(contrast_grey, sharpness)
+    return pixels[good], templates[good]
 
 
 def _clear(free: Array, u: Array, v: Array, spacing: int) -> Array:
@@ -39,6 +39,6 @@ def _clear(free: Array, u: Array, v: Array, spacing: int) -> Array:
     return cv2.subtract(free, cv2.dilate(marks, np.ones((2 * int(0.85 * spacing) + 1,) * 2, np.uint8)))
 
 
-def trackable(patches: Patches) -> Array:
-    slope = patches.contrast_grey * np.sqrt(np.maximum(patches.sharpness, 0))
-    return (patches.sharpness > _MIN_SHARPNESS) & (slope > _MIN_SLOPE_GREY_PER_PX)
+def trackable(contrast_grey: Array, sharpness: Array) -> Array:
+    slope = contrast_grey * np.sqrt(np.maximum(sharpness, 0))
+    return (sharpness > _MIN_SHARPNESS) & (slope > _MIN_SLOPE_GREY_PER_PX)

@@ -8,7 +8,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.baton import aside
 from spvio_ros.frontend.pyramid import Pyramid
-from spvio_ros.frontend.templates import RADIUS_PX, align
+from spvio_ros.frontend.templates import RADIUS_PX, align_patches
 
 MIN_CORRELATION = 0.75
 _MAX_DISAGREEMENT_PX = 3.0
@@ -35,7 +35,7 @@ def match(
         )
     guesses = guesses.copy()
     guesses[:, :, 2] = 2 * flowed
-    warps, correlation = align(target.fine, templates, guesses)
+    warps, correlation = align_patches(target.fine, templates, np.arange(len(pixels)), guesses)
     centres = warps[:, :, 2]
     height, width = target.fine.shape
     rim = RADIUS_PX - 1

@@ -15,7 +15,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.frontend.corners import find_corners, trackable
 from spvio_ros.frontend.matching import match
 from spvio_ros.frontend.pyramid import Pyramid
-from spvio_ros.frontend.templates import Patches, deformation, warps_at
+from spvio_ros.frontend.templates import RADIUS_PX, cut_patches, deformation, warps_at
 from spvio_ros.geometry.rotations import cross, dot, inverse, nearest_yaw, unit
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sensors.rig import Rig
@@ -47,7 +47,7 @@ class Tracker:
         self._rig, self._max_features = rig, max_features
         self._ids = np.empty(0, np.int64)
         self._next_id = 0
-        self._templates = Patches.cut(np.zeros((1, 1), np.uint8), np.empty((0, 2))).templates
+        self._templates = cut_patches(np.zeros((2, 2), np.uint8), np.empty((0, 2)), RADIUS_PX)[0]
         self._sights: dict[int, _CameraTracks] = {}
         self._refill_below = 0.0
 
@@ -152,9 +152,9 @@ def _renew_worn(sight: _CameraTracks, templates: Array, correlation: Array) -> N
     """A patch that no longer looks like the scene is cut again, rather than lose a good track."""
     worn = np.flatnonzero((correlation < _WORN_CORRELATION) | (deformation(sight.warps) > _WORN_DEFORMATION))
     if len(worn) >= _RENEW_BATCH or (correlation < _FRAYED_CORRELATION).any():
-        patches = Patches.cut(sight.pyramid.fine, sight.pixels[worn])
-        good = trackable(patches)
-        templates[worn[good]] = patches.templates[good]
+        fresh, contrast_grey, sharpness = cut_patches(sight.pyramid.fine, sight.pixels[worn], RADIUS_PX)
+        good = trackable(contrast_grey, sharpness)
+        templates[worn[good]] = fresh[good]
         sight.warps[worn[good], :, :2] = np.eye(2)
 
 

@@ -1,0 +1,168 @@
+#include "patches.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "algebra.hpp"
+
+namespace spvio {
+namespace {
+
+constexpr int kMaxSteps = 6;
+constexpr float kConvergedPx = 0.03F;
+constexpr float kMaxStepPx = 1.5F;
+constexpr float kWeightSigmaRadii = 5.0F / 7.0F;
+constexpr double kShapeDamping = 0.03;
+
+// Written so that NaN comes out as 0.
+inline float clamped(float x, float most) {
+  x = x > 0 ? x : 0;
+  return x < most ? x : most;
+}
+
+// Bilinear samples at the warped grid; outside the image its border repeats. Only the middle loop is scalar.
+SPVIO_VECTORISED void sample(const Image& image, const PatchGrid& grid, const float* warp,
+                             float* __restrict grey) {
+  std::int32_t at[kMaxPatchPixels];
+  std::uint16_t upper[kMaxPatchPixels];
+  std::uint16_t lower[kMaxPatchPixels];
+  float right[kMaxPatchPixels];
+  float down[kMaxPatchPixels];
+  const int size = grid.size;
+  const int width = image.width;
+  const int height = image.height;
+  for (int i = 0; i < size; ++i) {
+    const float u = clamped(warp[0] * grid.u[i] + warp[1] * grid.v[i] + warp[2], static_cast<float>(width - 1));
+    const float v = clamped(warp[3] * grid.u[i] + warp[4] * grid.v[i] + warp[5], static_cast<float>(height - 1));
+    const int column = std::min(static_cast<int>(u), width - 2);
+    const int row = std::min(static_cast<int>(v), height - 2);
+    right[i] = u - static_cast<float>(column);
+    down[i] = v - static_cast<float>(row);
+    at[i] = row * width + column;
+  }
+  for (int i = 0; i < size; ++i) {
+    const std::uint8_t* above = image.grey + at[i];
+    const std::uint8_t* below = above + width;
+    upper[i] = static_cast<std::uint16_t>(above[0] | above[1] << 8);
+    lower[i] = static_cast<std::uint16_t>(below[0] | below[1] << 8);
+  }
+  for (int i = 0; i < size; ++i) {
+    const auto a = static_cast<float>(upper[i] & 255);
+    const auto b = static_cast<float>(lower[i] & 255);
+    const float top = a + right[i] * (static_cast<float>(upper[i] >> 8) - a);
+    const float bottom = b + right[i] * (static_cast<float>(lower[i] >> 8) - b);
+    grey[i] = top + down[i] * (bottom - top);
+  }
+}
+
+// Takes the weighted mean out, and returns the weighted standard deviation.
+SPVIO_INLINE float centre(const PatchGrid& grid, float* __restrict grey) {
+  float squares[kMaxPatchPixels];
+  const float mean = dot(grey, grid.weight, grid.size);
+  for (int i = 0; i < grid.size; ++i) {
+    grey[i] -= mean;
+    squares[i] = grey[i] * grey[i];
+  }
+  return std::sqrt(dot(squares, grid.weight, grid.size));
+}
+
+}  // namespace
+
+PatchGrid::PatchGrid(int radius_px)
+    : radius(radius_px), side(2 * radius_px + 1), size(side * side), u(), v(), weight() {
+  const float sigma = kWeightSigmaRadii * static_cast<float>(radius);
+  float total = 0;
+  for (int i = 0; i < size; ++i) {
+    const int row = i / side;
+    u[i] = static_cast<float>(i % side - radius);
+    v[i] = static_cast<float>(row - radius);
+    weight[i] = std::exp(-(u[i] * u[i] + v[i] * v[i]) / (2 * sigma * sigma));
+    total += weight[i];
+  }
+  for (int i = 0; i < size; ++i) weight[i] /= total;
+}
+
+SPVIO_VECTORISED PatchQuality cut_patch(const Image& image, const PatchGrid& grid, const PatchGrid& rimmed,
+                                        const float* pixel, float* __restrict out) {
+  const int size = grid.size;
+  const float warp[6] = {1, 0, pixel[0], 0, 1, pixel[1]};
+  float wide[kMaxPatchPixels];
+  float grey[kMaxPatchPixels];
+  float descent[6][kMaxPatchPixels];
+  float weighted[6][kMaxPatchPixels];
+  sample(image, rimmed, warp, wide);
+  for (int row = 0; row < grid.side; ++row) {
+    for (int column = 0; column < grid.side; ++column) {
+      const float* here = wide + (row + 1) * rimmed.side + column + 1;
+      const int i = row * grid.side + column;
+      grey[i] = here[0];
+      descent[2][i] = here[1] - here[-1];
+      descent[5][i] = here[rimmed.side] - here[-rimmed.side];
+    }
+  }
+  const float contrast = centre(grid, grey) + 1e-3F;
+  float* weighted_grey = out + 6 * size;
+  for (int i = 0; i < size; ++i) {
+    grey[i] /= contrast;
+    weighted_grey[i] = grey[i] * grid.weight[i];
+  }
+  for (int axis = 0; axis < 6; axis += 3) {
+    for (int i = 0; i < size; ++i) {
+      descent[axis + 2][i] /= 2 * contrast;
+      descent[axis][i] = descent[axis + 2][i] * grid.u[i];
+      descent[axis + 1][i] = descent[axis + 2][i] * grid.v[i];
+    }
+  }
+  double hessian[36] = {};
+  for (int k = 0; k < 6; ++k) {
+    const float offset = dot(descent[k], grid.weight, size);
+    const float gain = dot(descent[k], weighted_grey, size);
+    for (int i = 0; i < size; ++i) {
+      descent[k][i] -= offset + gain * grey[i];
+      weighted[k][i] = descent[k][i] * grid.weight[i];
+    }
+    for (int j = 0; j <= k; ++j) hessian[6 * k + j] = dot(weighted[k], descent[j], size);
+  }
+  const double a = hessian[6 * 2 + 2];
+  const double b = hessian[6 * 5 + 2];
+  const double c = hessian[6 * 5 + 5];
+  for (int k = 0; k < 6; ++k) {
+    hessian[7 * k] += (k % 3 == 2 ? 1e-5 : kShapeDamping * grid.radius * grid.radius) * (a + c) + 1e-9;
+  }
+  cholesky(hessian, 6);
+  for (int k = 0; k < 6; ++k) {
+    double inverse_row[6] = {};
+    inverse_row[k] = 1;
+    solve_lower(hessian, 6, inverse_row);
+    solve_upper(hessian, 6, inverse_row);
+    float* row = out + k * size;
+    std::fill(row, row + size, 0.0F);
+    for (int j = 0; j < 6; ++j) add_scaled(row, static_cast<float>(inverse_row[j]), weighted[j], size);
+  }
+  return {contrast, static_cast<float>((a + c) / 2 - std::hypot((a - c) / 2, b))};
+}
+
+SPVIO_VECTORISED float align_patch(const Image& image, const PatchGrid& grid, const float* patch_template,
+                                   float* warp) {
+  float grey[kMaxPatchPixels];
+  float correlation = 0;
+  for (int iteration = 0; iteration < kMaxSteps; ++iteration) {
+    sample(image, grid, warp, grey);
+    const float contrast = centre(grid, grey);
+    const float gain = std::max(dot(patch_template + 6 * grid.size, grey, grid.size), 1e-2F);
+    correlation = gain / (contrast + 0.02F);
+    float step[6];
+    for (int k = 0; k < 6; ++k) step[k] = dot(patch_template + k * grid.size, grey, grid.size) / gain;
+    const float shift_px = std::max(std::abs(step[2]), std::abs(step[5]));
+    const float fraction = 1 / std::max(shift_px / kMaxStepPx, 1.0F);
+    for (float* row : {warp, warp + 3}) {
+      const float along_u = fraction * row[0];
+      const float along_v = fraction * row[1];
+      for (int k = 0; k < 3; ++k) row[k] -= along_u * step[k] + along_v * step[3 + k];
+    }
+    if (!(shift_px > kConvergedPx)) break;
+  }
+  return correlation;
+}
+
+}  // namespace spvio

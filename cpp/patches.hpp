@@ -1,0 +1,42 @@
+// Patch templates and their alignment. The twins are in spvio_ros/frontend/templates.py.
+#pragma once
+
+#include <cstdint>
+
+namespace spvio {
+
+struct Image {
+  const std::uint8_t* grey;  // row by row
+  int width;                 // at least 2, as is the height
+  int height;
+};
+
+constexpr int kTemplateRows = 7;  // six for the warp's step, and one for the gain
+constexpr int kMaxRadiusPx = 15;
+constexpr int kMaxPatchPixels = (2 * kMaxRadiusPx + 3) * (2 * kMaxRadiusPx + 3);  // with a rim
+
+// The pixels of a square patch, row by row: their offsets from its centre, and their weights.
+struct PatchGrid {
+  explicit PatchGrid(int radius_px);
+
+  int radius;
+  int side;
+  int size;
+  float u[kMaxPatchPixels];
+  float v[kMaxPatchPixels];
+  float weight[kMaxPatchPixels];
+};
+
+struct PatchQuality {
+  float contrast_grey;
+  float sharpness;
+};
+
+// Writes the template (kTemplateRows, grid.size) of the patch around `pixel`. `rimmed` is one pixel wider.
+PatchQuality cut_patch(const Image& image, const PatchGrid& grid, const PatchGrid& rimmed, const float* pixel,
+                       float* out);
+
+// Refines `warp` (2, 3) in place, and returns the correlation.
+float align_patch(const Image& image, const PatchGrid& grid, const float* patch_template, float* warp);
+
+}  // namespace spvio
