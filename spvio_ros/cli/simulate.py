@@ -22,7 +22,7 @@ def simulate(scenario: str, out: Path, seed: int, images: bool, stereo: bool, du
 
     SCENARIO is uav, pedestrian, car, room, or a TUM trajectory file to follow.
     """
-    from spvio_ros.io.euroc_writer import write_euroc
+    from spvio_ros.io.datasets.euroc_writer import write_euroc
     from spvio_ros.pipeline.progress import with_progress
     from spvio_ros.simulation import simulate as simulator
 

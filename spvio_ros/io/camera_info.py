@@ -10,7 +10,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.rotations import I3, inverse, transform
-from spvio_ros.io.lenses import lens_model
+from spvio_ros.io.calibration.lens_names import lens_model
 from spvio_ros.io.transforms import TransformTree, frame_name
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import Camera, Rig, rigid

@@ -10,10 +10,10 @@ from spvio_ros.io.bags import topics
 from spvio_ros.io.bags.reading import read_bag, rig_in_bag
 from spvio_ros.io.bags.storage import Bag, bag_files
 from spvio_ros.io.calibration import load_rig
-from spvio_ros.io.euroc import imu_noise_in, read_euroc, sensor_folder
-from spvio_ros.io.kitti import read_kitti
+from spvio_ros.io.datasets.euroc import imu_noise_in, read_euroc, sensor_folder
+from spvio_ros.io.datasets.kitti import read_kitti
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.io.recording import Recording
-from spvio_ros.io.text import naming
 from spvio_ros.sensors.rig import ImuNoise, Rig
 
 

@@ -13,7 +13,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.rotations import I3, from_quaternion, to_quaternion, transposed, unit
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.io.tables import STAMP, Table, numbers
+from spvio_ros.io.parsing.tables import STAMP, Table, numbers
 from spvio_ros.sensors.rig import Rig
 
 _LAYOUT = "t x y z qx qy qz qw (TUM), t,x,y,z,qw,qx,qy,qz (EuRoC), or a 3 x 4 matrix (KITTI)"

@@ -18,8 +18,8 @@ from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.io.images import MAX_IMAGE_FILE_BYTES, BitDepth, CorruptImage, decode_file
-from spvio_ros.io.stamps import NS_PER_S, check_rate
-from spvio_ros.io.text import naming
+from spvio_ros.io.parsing.stamps import NS_PER_S, check_rate
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.sync.faults import different_clocks

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from spvio_ros.config import SETTINGS, Config
 from spvio_ros.errors import InputError
-from spvio_ros.io.documents import Entry, read_document
-from spvio_ros.io.text import naming
+from spvio_ros.io.parsing.documents import Entry, read_document
+from spvio_ros.io.parsing.text import naming
 
 _ROS_KEY = "ros__parameters"
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.io.euroc import sensor_folder
+from spvio_ros.io.datasets.euroc import sensor_folder
 from spvio_ros.io.opening import open_recording
+from spvio_ros.io.parsing.stamps import seconds_text
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.io.poses import is_stamped, read_poses, truth_file
-from spvio_ros.io.stamps import seconds_text
-from spvio_ros.io.text import naming
 
 
 def read_trajectory(path: str | Path, stamps_ns: Iterable[int] = ()) -> Trajectory:

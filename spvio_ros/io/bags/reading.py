@@ -14,8 +14,8 @@ from spvio_ros.io.bags.storage import Bag
 from spvio_ros.io.bags.topics import camera_info_topic
 from spvio_ros.io.camera_info import MissingTransform, rig_from_camera_info
 from spvio_ros.io.images import decode_compressed, decode_image
+from spvio_ros.io.parsing.stamps import NS_PER_S
 from spvio_ros.io.recording import Shot, Source
-from spvio_ros.io.stamps import NS_PER_S
 from spvio_ros.io.transforms import TransformTree
 from spvio_ros.sensors.measurements import ImuSample
 from spvio_ros.sensors.rig import Rig

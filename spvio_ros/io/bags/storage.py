@@ -13,7 +13,7 @@ from typing import Any
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.bags.cut_mcap import CutMcap, is_cut
-from spvio_ros.io.text import lines
+from spvio_ros.io.parsing.text import lines
 
 _SUFFIXES = (".bag", ".bag.active", ".db3", ".mcap", ".db3.zstd", ".mcap.zstd")
 

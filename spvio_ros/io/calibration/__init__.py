@@ -7,8 +7,8 @@ from pathlib import Path
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration import basalt, euroc, kalibr, kitti, orb_slam, vins
 from spvio_ros.io.calibration.parts import NoImuTransform, documents_in
-from spvio_ros.io.documents import Entry, read_document
-from spvio_ros.io.text import naming
+from spvio_ros.io.parsing.documents import Entry, read_document
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.rig import Rig
 
 _FORMATS = (kalibr, euroc, vins, orb_slam, basalt, kitti)

@@ -6,7 +6,7 @@ import numpy as np
 
 from spvio_ros.geometry.rotations import from_quaternion, transform
 from spvio_ros.io.calibration.parts import INTRINSICS, coefficients, make_lens, model_of
-from spvio_ros.io.documents import Entry
+from spvio_ros.io.parsing.documents import Entry
 from spvio_ros.sensors.rig import Camera, ImuNoise, Rig
 
 # Continuous-time densities, one an axis.

@@ -8,8 +8,8 @@ import numpy as np
 
 from spvio_ros.geometry.rotations import inverse
 from spvio_ros.io.calibration.parts import read_kalibr_lens, read_noise
-from spvio_ros.io.documents import Entry, read_document
-from spvio_ros.io.text import naming
+from spvio_ros.io.parsing.documents import Entry, read_document
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.rig import Camera, ImuNoise, Rig
 
 

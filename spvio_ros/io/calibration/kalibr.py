@@ -17,7 +17,7 @@ from spvio_ros.io.calibration.parts import (
     read_noise,
     referred_to,
 )
-from spvio_ros.io.documents import Entry, read_document
+from spvio_ros.io.parsing.documents import Entry, read_document
 from spvio_ros.sensors.rig import Camera, ImuNoise, Rig
 
 

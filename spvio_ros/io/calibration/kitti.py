@@ -9,8 +9,8 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import I3, inverse, transform
 from spvio_ros.io.calibration.parts import make_lens
-from spvio_ros.io.documents import Entry, read_document
-from spvio_ros.io.text import naming
+from spvio_ros.io.parsing.documents import Entry, read_document
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.rig import Camera, Rig, rigid
 
 CAMERAS_FILE = "calib_cam_to_cam.txt"

@@ -14,7 +14,7 @@ from spvio_ros.io.calibration.parts import (
     model_of,
     read_noise,
 )
-from spvio_ros.io.documents import Entry
+from spvio_ros.io.parsing.documents import Entry
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import Camera, Rig
 

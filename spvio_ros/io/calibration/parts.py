@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from spvio_ros.errors import InputError
-from spvio_ros.io.documents import Entry, read_document
-from spvio_ros.io.lenses import lens_model
-from spvio_ros.io.text import naming
+from spvio_ros.io.calibration.lens_names import lens_model
+from spvio_ros.io.parsing.documents import Entry, read_document
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import ImuNoise
 

@@ -18,8 +18,8 @@ from spvio_ros.io.calibration.parts import (
     read_noise,
     referred_to,
 )
-from spvio_ros.io.documents import Entry
-from spvio_ros.io.text import naming
+from spvio_ros.io.parsing.documents import Entry
+from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import Camera, ImuNoise, Rig, rigid
 

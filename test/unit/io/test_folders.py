@@ -12,7 +12,7 @@ from sample_files import T0_NS, make_events, make_rig, plain, write
 from scipy.spatial.transform import Rotation
 
 from spvio_ros.errors import InputError
-from spvio_ros.io.euroc_writer import write_euroc
+from spvio_ros.io.datasets.euroc_writer import write_euroc
 from spvio_ros.io.opening import open_recording
 from spvio_ros.io.trajectories import read_trajectory
 from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks

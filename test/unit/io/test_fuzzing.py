@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration import load_rig
-from spvio_ros.io.euroc_writer import write_euroc
+from spvio_ros.io.datasets.euroc_writer import write_euroc
 from spvio_ros.io.images import decode_image
 from spvio_ros.io.opening import open_recording
 from spvio_ros.io.settings import load_config

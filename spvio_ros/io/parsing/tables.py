@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from spvio_ros.errors import InputError
-from spvio_ros.io import stamps
-from spvio_ros.io.text import lines, naming, quoted
+from spvio_ros.io.parsing import stamps
+from spvio_ros.io.parsing.text import lines, naming, quoted
 
 T = TypeVar("T")
 # A table's columns in their usual order: each one's name, and a pattern for the headings that mean it.

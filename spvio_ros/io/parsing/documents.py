@@ -13,7 +13,7 @@ import yaml
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
-from spvio_ros.io.text import lines, naming, quoted
+from spvio_ros.io.parsing.text import lines, naming, quoted
 from spvio_ros.sensors.rig import rigid
 
 MAX_DOCUMENT_CHARACTERS = 1 << 18

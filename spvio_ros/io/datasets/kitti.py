@@ -17,10 +17,10 @@ from spvio_ros.errors import InputError
 from spvio_ros.geometry.rotations import I3, exp, to_quaternion
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.io.calibration.kitti import camera_numbers
+from spvio_ros.io.parsing.stamps import NS_PER_S, to_ns
+from spvio_ros.io.parsing.tables import CUT_SHORT, Table, numbers
+from spvio_ros.io.parsing.text import lines, quoted
 from spvio_ros.io.recording import Shot, Source, image_shot
-from spvio_ros.io.stamps import NS_PER_S, to_ns
-from spvio_ros.io.tables import CUT_SHORT, Table, numbers
-from spvio_ros.io.text import lines, quoted
 from spvio_ros.sensors.measurements import ImuSample
 from spvio_ros.sensors.rig import Rig
 

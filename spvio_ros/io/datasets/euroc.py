@@ -12,10 +12,10 @@ import numpy as np
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration.parts import read_noise
-from spvio_ros.io.documents import read_document
+from spvio_ros.io.parsing.documents import read_document
+from spvio_ros.io.parsing.tables import STAMP, Table, numbers
 from spvio_ros.io.poses import truth_in
 from spvio_ros.io.recording import Shot, Source, image_shot
-from spvio_ros.io.tables import STAMP, Table, numbers
 from spvio_ros.sensors.measurements import ImuSample, Tracks
 from spvio_ros.sensors.rig import ImuNoise, Rig
 

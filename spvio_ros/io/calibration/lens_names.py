@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from spvio_ros.errors import InputError
-from spvio_ros.io.text import quoted
+from spvio_ros.io.parsing.text import quoted
 
 _NAMES = {
     "radial-tangential": (

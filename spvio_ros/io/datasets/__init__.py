@@ -1,0 +1,1 @@
+"""Recordings that are folders: EuRoC (ASL), TUM-VI and KITTI raw."""
