@@ -57,6 +57,13 @@ imu_topic = click.option("--imu-topic", metavar="NAME", help="The IMU's topic, i
 image_topic = click.option(
     "--image-topic", metavar="NAME", help="The camera's topic, in a bag that has several."
 )
+mask = click.option(
+    "--mask", metavar="FILE", help="An image that is white where features may be. In stereo, also LEFT,RIGHT."
+)
+wheels = click.option("--wheels", is_flag=True, help="Use the recording's wheel odometry.")
+wheel_topic = click.option(
+    "--wheel-topic", metavar="NAME", help="The wheel odometry's topic, in a bag that has several."
+)
 overrides = click.option(
     "--set", "overrides", metavar="KEY=VALUE", multiple=True, help="Change one setting. May be repeated."
 )

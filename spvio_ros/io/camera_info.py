@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +11,20 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.rotations import I3, inverse, transform
+from spvio_ros.io.calibration import NoCalibration
 from spvio_ros.io.calibration.lens_names import lens_model
 from spvio_ros.io.transforms import TransformTree, frame_name
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import Camera, Rig, rigid
 
 
-class MissingTransform(InputError):
+class MissingTransform(NoCalibration):
     """TF does not join a camera to the IMU, or not yet."""
+
+
+def is_rectified_topic(image_topic: str) -> bool:
+    """Whether a topic's name says that its images are rectified, as in image_rect_raw."""
+    return bool(re.search("(?<!un)(?<!di)(?<!cor)rect", image_topic.lower()))
 
 
 def _field(info: Any, name: str) -> Array:
@@ -36,7 +43,7 @@ def lens_from_camera_info(info: Any, *, rectified: bool) -> tuple[Lens, Array]:
     """The lens of the published images, and the rotation from their frame to the header's."""
     K = _field(info, "p").reshape(3, 4) if rectified else _field(info, "k").reshape(3, 3)
     if not K[0, 0] > 0:
-        raise InputError(
+        raise NoCalibration(
             f"camera_info's {'P' if rectified else 'K'} is empty: the camera is not calibrated. "
             "Calibrate it, or give a calibration file."
         )
@@ -86,7 +93,7 @@ def rig_from_camera_info(
         lens, R_cam_rectified = lens_from_camera_info(info, rectified=rectified)
         frame = frame_name(info.header.frame_id)
         if not frame or not frame_name(imu_frame):
-            raise InputError("The IMU or camera_info has no frame_id. Set it, or give a calibration file.")
+            raise NoCalibration("The IMU or camera_info has no frame_id. Set it, or give a calibration file.")
         T_imu_cam = tree.lookup(imu_frame, frame)
         if T_imu_cam is None:
             raise MissingTransform(

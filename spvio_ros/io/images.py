@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import struct
+from pathlib import Path
 from typing import Any
 
 import cv2
@@ -133,6 +135,16 @@ def decode_file(data: bytes, depth: BitDepth | None = None) -> Array:
         raise CorruptImage("The image cannot be decoded. Give an 8-bit or 16-bit PNG, or a JPEG.")
     _check_size(grey.shape[1], grey.shape[0])
     return (depth or BitDepth()).narrowed(grey)
+
+
+def read_image(path: Path, depth: BitDepth | None = None) -> Array:
+    # Unbuffered, for few system calls: each one takes the GIL from the odometry's threads.
+    with path.open("rb", buffering=0) as file:
+        if (size := os.fstat(file.fileno()).st_size) > MAX_IMAGE_FILE_BYTES:
+            raise InputError(
+                f"the file passes the limit of {MAX_IMAGE_FILE_BYTES >> 20} MiB. Give smaller images."
+            )
+        return decode_file(file.read(size), depth)
 
 
 def decode_compressed(msg: Any, depth: BitDepth | None = None) -> Array:

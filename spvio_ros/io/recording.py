@@ -1,12 +1,13 @@
-"""A recording of any format, as one stream of IMU samples and frames."""
+"""A recording of any format, as one stream of IMU samples, wheel samples and frames."""
 
 from __future__ import annotations
 
+import heapq
 import math
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import dropwhile, islice, takewhile
 from pathlib import Path
 from statistics import median_low
@@ -17,10 +18,10 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.io.images import MAX_IMAGE_FILE_BYTES, BitDepth, CorruptImage, decode_file
+from spvio_ros.io.images import BitDepth, CorruptImage, read_image
 from spvio_ros.io.parsing.stamps import NS_PER_S, check_rate
 from spvio_ros.io.parsing.text import naming
-from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
+from spvio_ros.sensors.measurements import Event, Frame, ImuSample, Tracks, WheelSample
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.sync.faults import different_clocks
 
@@ -38,19 +39,10 @@ class Shot(NamedTuple):
 
 
 def image_shot(t_ns: int, path: Path) -> Shot:
-    def load(depth: BitDepth) -> Array:
-        # Unbuffered, for few system calls: each one takes the GIL from the odometry's threads.
-        with path.open("rb", buffering=0) as file:
-            if (size := os.fstat(file.fileno()).st_size) > MAX_IMAGE_FILE_BYTES:
-                raise InputError(
-                    f"the file passes the limit of {MAX_IMAGE_FILE_BYTES >> 20} MiB. Give smaller images."
-                )
-            return decode_file(file.read(size), depth)
-
-    return Shot(t_ns, str(path), load)
+    return Shot(t_ns, str(path), partial(read_image, path))
 
 
-Stamped = TypeVar("Stamped", ImuSample, Shot)
+Stamped = TypeVar("Stamped", ImuSample, WheelSample, Shot)
 Shots = tuple[Shot | None, ...]
 
 
@@ -63,9 +55,30 @@ class Source:
     camera_name: str
     cameras: Sequence[Callable[[], Iterator[Shot]]]
     frame_count: int | None
-    truth: Callable[[], Trajectory | None] = lambda: None
+    truth: Callable[[Rig], Trajectory | None] = lambda _: None
+    wheels: Callable[[], Iterator[WheelSample]] | None = None
     has_images: bool = True
     warnings: list[str] = field(default_factory=list)
+
+
+def image_sizes_px(source: Source) -> list[tuple[int, int]]:
+    """Each camera's width and height: those of its first sound image, or the extent of its tracks."""
+    sizes = []
+    for camera in source.cameras:
+        corner_px = np.zeros(2)
+        for shot in camera():
+            try:
+                view = shot.load(BitDepth())
+            except (CorruptImage, OSError):
+                continue
+            if not isinstance(view, Tracks):
+                corner_px = np.array(view.shape[::-1])
+                break
+            corner_px = np.maximum(corner_px, np.ceil(view.pixels.max(0, initial=0)) + 1)
+        if not corner_px.any():
+            raise InputError("none of the images can be read. Copy or record them again.")
+        sizes.append((int(corner_px[0]), int(corner_px[1])))
+    return sizes
 
 
 def _due(stream: Iterable[Stamped]) -> Iterator[tuple[int, Stamped]]:
@@ -142,7 +155,7 @@ class Recording:
         ]
 
     def truth(self) -> Trajectory | None:
-        return self._source.truth()
+        return self._source.truth(self.rig)
 
     def events(
         self,
@@ -151,7 +164,7 @@ class Recording:
         duration_s: float | None = None,
         blackouts: Iterable[tuple[float, float]] = (),
         imu_shift_s: float = 0.0,
-    ) -> Iterator[ImuSample | Frame]:
+    ) -> Iterator[Event]:
         """Samples and frames in order of time. Times are seconds after the first frame.
 
         Faulty samples and stamps pass through in the file's order: the odometry deals with them.
@@ -173,13 +186,18 @@ class Recording:
 
     def _merged(
         self, frames: Iterator[tuple[int, Shots]], start_ns: int, offset_ns: int, dark: list[tuple[int, int]]
-    ) -> Iterator[ImuSample | Frame]:
-        samples = dropwhile(lambda s: s[0] < start_ns + offset_ns - _IMU_MARGIN_NS, _due(self._source.imu()))
-        waiting = first = next(samples, None)
+    ) -> Iterator[Event]:
+        samples: Iterator[tuple[int, ImuSample | WheelSample]] = _due(self._source.imu())
+        if self._source.wheels:
+            samples = heapq.merge(samples, _due(self._source.wheels()), key=lambda sample: sample[0])
+        samples = dropwhile(lambda sample: sample[0] < start_ns + offset_ns - _IMU_MARGIN_NS, samples)
+        waiting = next(samples, None)
+        kinds_seen: set[type] = set()
 
-        def samples_until(t_ns: int) -> Iterator[ImuSample]:
+        def samples_until(t_ns: int) -> Iterator[ImuSample | WheelSample]:
             nonlocal waiting
             while waiting and waiting[0] <= t_ns + offset_ns:
+                kinds_seen.add(type(waiting[1]))
                 yield waiting[1]
                 waiting = next(samples, None)
 
@@ -198,8 +216,14 @@ class Recording:
                 "after the first frame. Choose an earlier start or a longer duration."
             )
         yield from samples_until(due_ns + _IMU_MARGIN_NS)
-        if waiting is first:  # the odometry has seen no sample, and cannot tell why
+        # The odometry has seen no such sample, and cannot tell why.
+        if ImuSample not in kinds_seen:
             self._clocks_apart = different_clocks(self.imu_lead_s)
+        elif self._source.wheels and WheelSample not in kinds_seen:
+            self._clocks_apart = (
+                "No wheel sample lies in the time of the frames: the wheels were not used. "
+                "Stamp them by the IMU's clock."
+            )
 
     def _black(self, camera: int) -> Array | Tracks:
         lens = self.rig.cameras[camera].lens

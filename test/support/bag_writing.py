@@ -8,7 +8,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from spvio_ros.geometry.rotations import exp, inverse, to_quaternion, transform
-from spvio_ros.sensors.measurements import ImuSample
+from spvio_ros.sensors.measurements import ImuSample, WheelSample
 
 KINDS = ("sqlite3", "mcap", "ros1")
 # The IMU and the cameras hang from a mount by different links, as on a real device.
@@ -62,6 +62,23 @@ class BagWriter:
         header = self.header(sample.t_ns, "imu")
         return self.make("sensor_msgs/Imu", header, level, unknown, gyro, unknown, accel, unknown)
 
+    def odometry(self, sample, frame="base_link"):
+        unknown, level = np.zeros(36), self.make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0)
+        pose = self.make("geometry_msgs/Pose", self.make("geometry_msgs/Point", 0.0, 0.0, 0.0), level)
+        linear = self.make("geometry_msgs/Vector3", sample.speed_m_s, 0.0, 0.0)
+        angular = self.make("geometry_msgs/Vector3", 0.0, 0.0, sample.turn_rate_rad_s)
+        return self.make(
+            "nav_msgs/Odometry",
+            self.header(sample.t_ns, "odom"),
+            frame,
+            self.make("geometry_msgs/PoseWithCovariance", pose, unknown),
+            self.make(
+                "geometry_msgs/TwistWithCovariance",
+                self.make("geometry_msgs/Twist", linear, angular),
+                unknown,
+            ),
+        )
+
     def image(self, t_ns, frame, grey, compressed=False):
         header, (height, width) = self.header(t_ns, frame), grey.shape
         if compressed:
@@ -98,14 +115,19 @@ class BagWriter:
         for index, camera in enumerate(rig.cameras):
             links.append(("link", f"cam{index}", inverse(_T_MOUNT_LINK) @ _T_MOUNT_IMU @ camera.T_imu_cam))
             self.write(f"/cam{index}/camera_info", t_ns, self.camera_info(t_ns, f"cam{index}", camera.lens))
+        if rig.wheels:
+            links.append(("base_link", "mount", inverse(_T_MOUNT_IMU @ rig.wheels.T_imu_wheels)))
         if tf_topic:
             self.write(tf_topic, t_ns, self.tf(t_ns, links))
 
     def events(self, events, compressed=False, recorded_ns=None):
-        """On /imu0 and /camN/image_raw. `recorded_ns` gives times of recording other than the stamps."""
+        """On /imu0, /odom and /camN/image_raw. `recorded_ns` gives times of recording other than the stamps."""
         for event, at_ns in zip(events, recorded_ns or count(0, 0), strict=False):
             if isinstance(event, ImuSample):
                 self.write("/imu0", at_ns or event.t_ns, self.imu(event))
+                continue
+            if isinstance(event, WheelSample):
+                self.write("/odom", at_ns or event.t_ns, self.odometry(event))
                 continue
             for index, view in enumerate(event.views):
                 if view is not None:

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.io.bags.storage import Bag
 from spvio_ros.io.bags.topics import camera_info_topic
-from spvio_ros.io.camera_info import MissingTransform, rig_from_camera_info
+from spvio_ros.io.camera_info import MissingTransform, is_rectified_topic, rig_from_camera_info
 from spvio_ros.io.images import decode_compressed, decode_image
 from spvio_ros.io.parsing.stamps import NS_PER_S
 from spvio_ros.io.recording import Shot, Source
 from spvio_ros.io.transforms import TransformTree
-from spvio_ros.sensors.measurements import ImuSample
-from spvio_ros.sensors.rig import Rig
+from spvio_ros.sensors.measurements import ImuSample, WheelSample
+from spvio_ros.sensors.rig import Rig, Wheels
 
+T = TypeVar("T")
 _MAX_TF_MESSAGES = 5000
+_STILL_TOLERANCE = 1e-3  # in metres, and in the entries of a rotation
 
 
 def _stamp_ns(message: Any) -> int:
@@ -40,47 +43,82 @@ def _images(bag: Bag, topic: str) -> Iterator[Shot]:
         yield Shot(t_ns, f"{topic} at {t_ns} ns", partial(decode, message))
 
 
-def rig_in_bag(bag: Bag, imu: str, images: list[str]) -> Rig:
-    """From camera_info and /tf_static; failing that /tf too, as long as the transform there holds still."""
-    infos = [bag.first(camera_info_topic(bag, topic)) for topic in images]
+def _wheel_samples(bag: Bag, topic: str) -> Iterator[WheelSample]:
+    for message in bag.messages(topic):
+        twist = message.twist.twist
+        yield WheelSample(_stamp_ns(message), float(twist.linear.x), float(twist.angular.z))
+
+
+def _transforms(bag: Bag, *, static: bool) -> Iterator[Any]:
+    for topic in bag.topics("TFMessage"):
+        if topic.endswith("_static") == static:
+            for message in islice(bag.messages(topic), _MAX_TF_MESSAGES):
+                yield from message.transforms
+
+
+def _from_tf(bag: Bag, look_up: Callable[[TransformTree], T]) -> tuple[T, T]:
+    """What `look_up` finds in /tf_static, twice; failing that, with /tf at its start and at its end."""
     tree = TransformTree()
-    rectified = "rect" in images[0].lower().replace("unrect", "").replace("direct", "").replace("correct", "")
-    rig_so_far = partial(
-        rig_from_camera_info, infos, tree, bag.first(imu).header.frame_id, rectified=rectified
-    )
-
-    def transforms(static: bool) -> Iterator[Any]:
-        for topic in bag.topics("TFMessage"):
-            if topic.endswith("_static") == static:
-                for message in islice(bag.messages(topic), _MAX_TF_MESSAGES):
-                    yield from message.transforms
-
-    for stamped in transforms(static=True):
+    for stamped in _transforms(bag, static=True):
         tree.add(stamped)
     try:
-        return rig_so_far()
+        found = look_up(tree)
+        return found, found
     except MissingTransform:
-        moving = list(transforms(static=False))
+        moving = list(_transforms(bag, static=False))
     # A frame keeps its latest transform: going backwards leaves the first ones.
     ends = []
     for order in (moving, moving[::-1]):
         for stamped in order:
             tree.add(stamped)
-        ends.append(rig_so_far())
-    if not all(
-        np.allclose(a.T_imu_cam, b.T_imu_cam, atol=1e-3)
-        for a, b in zip(*(e.cameras for e in ends), strict=True)
-    ):
-        raise InputError("on /tf the camera moves against the IMU. Use a rigid mount, or give --calibration.")
-    return ends[0]
+        ends.append(look_up(tree))
+    return ends[1], ends[0]
 
 
-def read_bag(bag: Bag, imu: str, images: list[str]) -> Source:
+def rig_in_bag(bag: Bag, imu: str, images: list[str]) -> Rig:
+    """From camera_info and TF."""
+    infos = [bag.first(camera_info_topic(bag, topic)) for topic in images]
+    imu_frame, rectified = bag.first(imu).header.frame_id, is_rectified_topic(images[0])
+    first, last = _from_tf(
+        bag, lambda tree: rig_from_camera_info(infos, tree, imu_frame, rectified=rectified)
+    )
+    for a, b in zip(first.cameras, last.cameras, strict=True):
+        if not np.allclose(a.T_imu_cam, b.T_imu_cam, atol=_STILL_TOLERANCE):
+            raise InputError(
+                "on /tf the camera moves against the IMU. Use a rigid mount, or give --calibration."
+            )
+    return last
+
+
+def wheels_in_bag(bag: Bag, imu: str, odometry: str) -> Wheels:
+    """From TF. An Odometry's twist is in its child frame."""
+    imu_frame = bag.first(imu).header.frame_id
+    wheel_frame = bag.first(odometry).child_frame_id or "base_link"
+
+    def look_up(tree: TransformTree) -> Array:
+        T_imu_wheels = tree.lookup(imu_frame, wheel_frame)
+        if T_imu_wheels is None:
+            raise MissingTransform(
+                f"TF has no transform between the IMU's frame {imu_frame!r} and the wheels' {wheel_frame!r}. "
+                "Record it on /tf_static, or give as --calibration a EuRoC folder with a wheel0/sensor.yaml."
+            )
+        return T_imu_wheels
+
+    first, last = _from_tf(bag, look_up)
+    if not np.allclose(first, last, atol=_STILL_TOLERANCE):
+        raise InputError(
+            f"on /tf the IMU moves against the wheels' frame {wheel_frame!r}. Run without --wheels."
+        )
+    return Wheels(T_imu_wheels=last)
+
+
+def read_bag(bag: Bag, imu: str, images: list[str], odometry: str | None = None) -> Source:
     return Source(
         imu_name=f"{bag.path}, {imu}",
         imu=partial(_samples, bag, imu),
         camera_name=f"{bag.path}, {images[0]}",
         cameras=[partial(_images, bag, topic) for topic in images],
         frame_count=max(bag.counts[topic] for topic in images),
+        wheels=partial(_wheel_samples, bag, odometry) if odometry else None,
         warnings=bag.warnings,
     )

@@ -1,4 +1,4 @@
-"""Which of a bag's topics are the IMU, the cameras and their calibration."""
+"""Which of a bag's topics are the IMU, the wheels, the cameras and their calibration."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import re
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.bags.storage import Bag
+from spvio_ros.io.calibration import NoCalibration
 
 _LEFT_TO_RIGHT = (("left", "right"), ("Left", "Right"), ("0", "1"), ("1", "2"), ("image", "image_right"))
 
@@ -25,6 +26,10 @@ def _choose(bag: Bag, kind: str, choices: list[str], given: str | None, flag: st
 
 def imu_topic(bag: Bag, given: str | None) -> str:
     return _choose(bag, "IMU", bag.topics("Imu"), given, "--imu-topic")
+
+
+def wheel_topic(bag: Bag, given: str | None) -> str:
+    return _choose(bag, "odometry", bag.topics("Odometry"), given, "--wheel-topic")
 
 
 def _rights(left: str, topics: list[str]) -> list[str]:
@@ -66,5 +71,7 @@ def camera_info_topic(bag: Bag, image_topic: str) -> str:
     frame = bag.first(image_topic).header.frame_id
     alike = [topic for topic in topics if bag.first(topic).header.frame_id == frame]
     if len(alike) != 1:
-        raise InputError(f"there is no camera_info for {image_topic}. Give a calibration with --calibration.")
+        raise NoCalibration(
+            f"there is no camera_info for {image_topic}. Give a calibration with --calibration."
+        )
     return alike[0]

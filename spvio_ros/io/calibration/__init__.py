@@ -6,10 +6,12 @@ from pathlib import Path
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration import basalt, euroc, kalibr, kitti, orb_slam, vins
-from spvio_ros.io.calibration.parts import NoImuTransform, documents_in
+from spvio_ros.io.calibration.parts import NoCalibration, NoImuTransform, documents_in
 from spvio_ros.io.parsing.documents import Entry, read_document
 from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.rig import Rig
+
+__all__ = ["NoCalibration", "load_rig"]
 
 _FORMATS = (kalibr, euroc, vins, orb_slam, basalt, kitti)
 _FORMAT_NAMES = "Kalibr, OpenVINS, VINS, ORB-SLAM3, Basalt, EuRoC or KITTI"
@@ -23,7 +25,10 @@ def _read(document: Entry, cameras: int) -> Rig | None:
 def _search(folder: Path, cameras: int) -> Rig:
     """The one rig that the files of a folder describe."""
     rigs: dict[str, Rig] = {}
-    fault = InputError(f"{folder} holds no calibration. Give one, in the form of {_FORMAT_NAMES}.")
+    fault = NoCalibration(
+        f"{folder} holds no calibration. Make one with `spvio calibrate`, or give one in the form of "
+        f"{_FORMAT_NAMES}."
+    )
     for document in documents_in(folder):
         try:
             rig = _read(document, cameras)

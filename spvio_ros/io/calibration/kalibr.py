@@ -15,6 +15,7 @@ from spvio_ros.io.calibration.parts import (
     documents_in,
     read_kalibr_lens,
     read_noise,
+    read_readout_s,
     referred_to,
 )
 from spvio_ros.io.parsing.documents import Entry, read_document
@@ -42,7 +43,7 @@ def _noise_in(document: Entry) -> ImuNoise:
 
 def _noise_beside(chain: Entry) -> ImuNoise:
     """From the chain's own file, the IMU file that is named like it, or the folder's only one."""
-    own = imu_part(chain)
+    own = imu_part(chain) or imu_part(chain["cam0"].get("imu") or chain)
     if own:
         return read_noise(own)
     twin = chain.path.with_name(re.sub("(camchain-)?imucam", "imu", chain.path.name))
@@ -74,7 +75,8 @@ def read(document: Entry, cameras: int) -> Rig:
     chain = document if "cam0" in document else referred_to(document["relative_config_imucam"])
     found: list[Camera] = []
     for name in ("cam0", "cam1")[: cameras if "cam1" in chain else 1]:
-        found.append(Camera(lens=read_kalibr_lens(chain[name]), T_imu_cam=_T_imu_cam(chain[name], found)))
+        lens, T_imu_cam = read_kalibr_lens(chain[name]), _T_imu_cam(chain[name], found)
+        found.append(Camera(lens=lens, T_imu_cam=T_imu_cam, readout_s=read_readout_s(chain[name], lens)))
     if "relative_config_imu" in document:
         noise = _noise_in(referred_to(document["relative_config_imu"]))
     else:

@@ -14,6 +14,15 @@ _NAMES = {
     ),
     "equidistant": "equidistant equi fisheye kannalabrandt kannalabrandt8 kb4",
 }
+# Kalibr's camera_model and distortion_model, and how many of the extra parameters lead its intrinsics.
+KALIBR_MODELS = {
+    "radial-tangential": ("pinhole", "radtan", 0),
+    "equidistant": ("pinhole", "equidistant", 0),
+    "fov": ("pinhole", "fov", 0),
+    "unified": ("omni", "radtan", 1),
+    "double-sphere": ("ds", "none", 2),
+    "extended-unified": ("eucm", "none", 2),
+}
 _SPELLED_OUT = {
     "ds": "double sphere",
     "eucm": "extended unified",

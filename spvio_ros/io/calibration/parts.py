@@ -26,7 +26,11 @@ NOISE_KEYS = {
 }
 
 
-class NoImuTransform(InputError):
+class NoCalibration(InputError):
+    """A calibration is missing or incomplete, as opposed to damaged."""
+
+
+class NoImuTransform(NoCalibration):
     """A calibration of cameras alone."""
 
     def __init__(self, at: Entry, key: str) -> None:
@@ -64,6 +68,11 @@ def read_noise(imu: Entry) -> ImuNoise:
             raise imu.fault(f"the IMU's noise lacks {' or '.join(keys)}", "Add it")
     with naming(imu.place):
         return ImuNoise(**values, exact="noise_is_exact" in imu and imu["noise_is_exact"].flag())
+
+
+def read_readout_s(camera: Entry, lens: Lens) -> float | None:
+    """From the first row to the last, or None if the entry does not say."""
+    return camera["readout_s"].number() if "readout_s" in camera else None
 
 
 def model_of(entry: Entry) -> str:

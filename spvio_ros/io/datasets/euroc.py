@@ -11,18 +11,20 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from spvio_ros.errors import InputError
-from spvio_ros.io.calibration.parts import read_noise
-from spvio_ros.io.parsing.documents import read_document
 from spvio_ros.io.parsing.tables import STAMP, Table, numbers
 from spvio_ros.io.poses import truth_in
 from spvio_ros.io.recording import Shot, Source, image_shot
-from spvio_ros.sensors.measurements import ImuSample, Tracks
-from spvio_ros.sensors.rig import ImuNoise, Rig
+from spvio_ros.sensors.measurements import ImuSample, Tracks, WheelSample
 
 _IMU = {
     **STAMP,
     **{f"gyro {axis} [rad/s]": f"(w|wrss|g|gyr[a-z]*|omega|angularvelocity){axis}" for axis in "xyz"},
     **{f"accel {axis} [m/s²]": f"(a|arss|acc[a-z]*|alpha|linearacceleration){axis}" for axis in "xyz"},
+}
+_WHEELS = {
+    **STAMP,
+    "forward speed [m/s]": "vx?|(forward)?(speed|velocity)x?|.*linear(velocity)?x?",
+    "turn rate [rad/s]": "(w|omega)z?|(turn|yaw)rate|.*angular(velocity)?z?",
 }
 _IMAGES = {**STAMP, "filename": "file(name)?|image|name"}
 _TRACKS = {**STAMP, "feature_id": "(feature|track)?id", "u [px]": "u|x", "v [px]": "v|y"}
@@ -69,12 +71,23 @@ def _frame_count(table: Table, shots: Iterator[Shot]) -> int:
     return len(stamps)
 
 
-def imu_noise_in(root: Path) -> ImuNoise:
-    path = root / "imu0/sensor.yaml"
-    return read_noise(read_document(path)) if path.exists() else ImuNoise()
+def _wheel_samples(table: Table) -> Iterator[WheelSample]:
+    return (WheelSample(t_ns, *values) for _, t_ns, values in table.stamped_rows(_WHEELS, numbers))
 
 
-def read_euroc(root: Path, rig: Rig) -> Source:
+def _wheel_table(root: Path) -> Table:
+    path = root / "wheel0/data.csv"
+    if not path.exists():
+        raise InputError(
+            f"{path} is missing. Add it, with rows of: {', '.join(_WHEELS)}; or run without --wheels."
+        )
+    table = Table(path, 3, ", ".join(_WHEELS))
+    for _ in _wheel_samples(table):
+        pass
+    return table
+
+
+def read_euroc(root: Path, camera_count: int, wheels: bool = False) -> Source:
     """Reads every table once, so that a malformed line stops a run before it starts."""
     imu = Table(root / "imu0/data.csv", 7, ", ".join(_IMU))
     has_images = not (root / "cam0/tracks.csv").exists() or all(
@@ -83,9 +96,9 @@ def read_euroc(root: Path, rig: Rig) -> Source:
     name, columns, count, read = (
         ("data.csv", _IMAGES, 1, _images) if has_images else ("tracks.csv", _TRACKS, 4, _tracks)
     )
-    if len(rig.cameras) == 2 and not (root / "cam1" / name).exists():
+    if camera_count == 2 and not (root / "cam1" / name).exists():
         raise InputError(f"{root / 'cam1' / name} is missing, and stereo needs it. Run without --stereo.")
-    tables = [Table(root / f"cam{i}" / name, count, ", ".join(columns)) for i in range(len(rig.cameras))]
+    tables = [Table(root / f"cam{i}" / name, count, ", ".join(columns)) for i in range(camera_count)]
     for _ in imu.stamped_rows(_IMU, numbers):
         pass
     counts = [_frame_count(table, read(table)) for table in tables]
@@ -93,13 +106,15 @@ def read_euroc(root: Path, rig: Rig) -> Source:
         raise InputError(
             f"None of the images in {tables[0].path} is in {root / 'cam0/data'}. Put them there."
         )
+    wheel_table = _wheel_table(root) if wheels else None
     return Source(
         imu_name=str(imu.path),
         imu=partial(_samples, imu),
         camera_name=str(tables[0].path),
         cameras=[partial(read, table) for table in tables],
         frame_count=max(counts),
-        truth=lambda: truth_in(root, rig, (shot.t_ns for shot in read(tables[0]))),
+        wheels=partial(_wheel_samples, wheel_table) if wheel_table else None,
+        truth=lambda rig: truth_in(root, rig, (shot.t_ns for shot in read(tables[0]))),
         has_images=has_images,
-        warnings=[line for table in (imu, *tables) for line in table.cut_short],
+        warnings=[line for table in (imu, *tables, wheel_table) if table for line in table.cut_short],
     )

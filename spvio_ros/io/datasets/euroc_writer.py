@@ -13,9 +13,9 @@ import yaml
 
 from spvio_ros.arrays import Array
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.io.calibration.parts import NOISE_KEYS
+from spvio_ros.io.calibration.kalibr_writer import lens_fields, noise_fields
 from spvio_ros.io.parsing.text import naming
-from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
+from spvio_ros.sensors.measurements import Event, ImuSample, Tracks, WheelSample
 from spvio_ros.sensors.rig import Rig
 
 _IMU_HEADER = ",".join(
@@ -34,28 +34,24 @@ def _write_sensor(folder: Path, kind: str, T_body_sensor: Array, fields: dict[st
 
 
 def _write_rig(root: Path, rig: Rig) -> None:
-    noise = {keys[0]: getattr(rig.imu_noise, name) for name, keys in NOISE_KEYS.items()}
-    _write_sensor(
-        root / "imu0", "imu", np.eye(4), noise | ({"noise_is_exact": True} if rig.imu_noise.exact else {})
-    )
+    exact = {"noise_is_exact": True} if rig.imu_noise.exact else {}
+    _write_sensor(root / "imu0", "imu", np.eye(4), noise_fields(rig.imu_noise) | exact)
     for index, camera in enumerate(rig.cameras):
-        lens = camera.lens
-        fields = {
-            "resolution": [lens.width_px, lens.height_px],
-            "camera_model": "pinhole",
-            "intrinsics": [lens.fx, lens.fy, lens.cx, lens.cy],
-            "distortion_model": lens.model,
-            "distortion_coefficients": lens.distortion,
-            "pixel_noise_px": camera.pixel_noise_px,
-            "timeshift_cam_imu": rig.time_offset_s,
-        }
-        _write_sensor(
-            root / f"cam{index}", "camera", camera.T_imu_cam, {k: v for k, v in fields.items() if v}
-        )
+        fields = lens_fields(camera.lens)
+        if fields["distortion_model"] == "radtan":
+            fields["distortion_model"] = "radial-tangential"
+        fields["distortion_coefficients"] = fields.pop("distortion_coeffs")
+        fields["pixel_noise_px"] = camera.pixel_noise_px
+        fields["timeshift_cam_imu"] = rig.time_offset_s or None
+        fields["readout_s"] = camera.readout_s
+        known = {key: value for key, value in fields.items() if value is not None}
+        _write_sensor(root / f"cam{index}", "camera", camera.T_imu_cam, known)
+    if rig.wheels:
+        _write_sensor(root / "wheel0", "wheel", rig.wheels.T_imu_wheels, {})
 
 
 def write_euroc(
-    folder: str | Path, rig: Rig, events: Iterable[ImuSample | Frame], truth: Trajectory | None = None
+    folder: str | Path, rig: Rig, events: Iterable[Event], truth: Trajectory | None = None
 ) -> None:
     """Numbers keep every digit and images are PNG, so that the folder reads back as the same events."""
     root = Path(folder) / "mav0"
@@ -70,11 +66,18 @@ def write_euroc(
             tables[name].write(f"{t_ns},{','.join(map(str, cells))}\n")
 
         _write_rig(root, rig)
-        for stale in (*root.glob("cam[01]/data.csv"), *root.glob("cam[01]/tracks.csv")):
+        for stale in (
+            *root.glob("cam[01]/data.csv"),
+            *root.glob("cam[01]/tracks.csv"),
+            *root.glob("wheel0/data.csv"),
+        ):
             stale.unlink()  # of an earlier recording in this folder, which must not be read in place of ours
         for event in events:
             if isinstance(event, ImuSample):
                 add_row("imu0/data.csv", _IMU_HEADER, event.t_ns, *event.gyro_rad_s, *event.accel_m_s2)
+                continue
+            if isinstance(event, WheelSample):
+                add_row("wheel0/data.csv", "v_x [m/s],w_z [rad/s]", *event)
                 continue
             for index, view in enumerate(event.views):
                 if isinstance(view, Tracks):

@@ -22,7 +22,6 @@ from spvio_ros.io.parsing.tables import CUT_SHORT, Table, numbers
 from spvio_ros.io.parsing.text import lines, quoted
 from spvio_ros.io.recording import Shot, Source, image_shot
 from spvio_ros.sensors.measurements import ImuSample
-from spvio_ros.sensors.rig import Rig
 
 _EARTH_RADIUS_M = 6378137.0
 _OXTS_VALUES = 20  # up to wz; wf, wl and wu, like af, al and au, are about levelled axes
@@ -101,12 +100,16 @@ def _truth(oxts: Path) -> Trajectory | None:
     return Trajectory(np.array(t_ns, np.int64), positions - positions[0], to_quaternion(R))
 
 
-def read_kitti(drive: Path, rig: Rig) -> Source:
+def is_kitti_drive(path: Path) -> bool:
+    return (path / "oxts").is_dir() or (path / "image_00").is_dir()
+
+
+def read_kitti(drive: Path, camera_count: int) -> Source:
     """A `_sync` drive keeps one OXTS packet a frame. The `_extract` beside it has all 100 a second."""
     whole = drive.resolve()
     unsynced = whole.with_name(whole.name.removesuffix("_sync") + "_extract") / "oxts"
     oxts = unsynced if unsynced.is_dir() else drive / "oxts"
-    cameras = [drive / f"image_{n}" for n in camera_numbers(drive)[: len(rig.cameras)]]
+    cameras = [drive / f"image_{n}" for n in camera_numbers(drive)[:camera_count]]
     frame_count = max(sum(1 for _ in _files(camera, ".png")) for camera in cameras)
     warnings = [CUT_SHORT.format(s / "timestamps.txt") for s in (oxts, *cameras) if _stamp_lines(s)[1]]
     if sum(1 for _ in _files(oxts, ".txt")) < 2 * frame_count:
@@ -120,6 +123,6 @@ def read_kitti(drive: Path, rig: Rig) -> Source:
         camera_name=str(cameras[0]),
         cameras=[partial(_images, camera) for camera in cameras],
         frame_count=frame_count,
-        truth=partial(_truth, oxts),
+        truth=lambda _: _truth(oxts),
         warnings=warnings,
     )

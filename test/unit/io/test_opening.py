@@ -1,0 +1,101 @@
+"""Wheels, masks, and recordings that have no calibration."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from bag_writing import KINDS, write_bag
+from sample_files import T0_NS, euroc, make_events, make_rig, plain, pose, write
+
+from spvio_ros.errors import InputError
+from spvio_ros.io.calibration import NoCalibration
+from spvio_ros.io.datasets.euroc_writer import write_euroc
+from spvio_ros.io.opening import open_recording, open_uncalibrated
+from spvio_ros.sensors.measurements import WheelSample
+from spvio_ros.sensors.rig import ImuNoise, Wheels
+
+WHEELED = replace(make_rig(cameras=1), wheels=Wheels(T_imu_wheels=pose([0.1, 0.2, 1.5], [0.1, -0.2, -0.6])))
+
+
+def driving(late_ns=0):
+    samples = [WheelSample(T0_NS + late_ns + 7 + k * 20_000_000, 0.01 * k, -0.3) for k in range(48)]
+    return sorted([*make_events(cameras=1), *samples], key=lambda event: event.t_ns)
+
+
+@pytest.mark.parametrize("kind", ["folder", *KINDS])
+def test_wheel_samples_are_merged_in_time_and_only_on_request(tmp_path, kind):
+    if kind == "folder":
+        write_euroc(tmp_path, WHEELED, driving())
+    path = tmp_path if kind == "folder" else write_bag(tmp_path, kind, WHEELED, driving())
+    recording = open_recording(path, wheels=True)
+    assert recording.rig.wheels == WHEELED.wheels
+    assert plain(recording.events()) == plain(driving())
+    assert not recording.warnings
+    without = open_recording(path)
+    assert without.rig.wheels is None
+    assert plain(without.events()) == plain(make_events(cameras=1))
+
+
+def test_the_wheels_and_the_imu_are_placed_on_one_body(tmp_path):
+    write_euroc(tmp_path, WHEELED, driving())
+    euroc(tmp_path, WHEELED)  # moves the body's frame away from the IMU
+    T_body_wheels = pose([0.5, 0.1, 0.2], [1, 2, 3]) @ WHEELED.wheels.T_imu_wheels
+    write(tmp_path / "mav0/wheel0/sensor.yaml", f"T_BS: {T_body_wheels.tolist()}")
+    assert open_recording(tmp_path, wheels=True).rig.wheels == WHEELED.wheels
+
+
+def test_a_bag_without_tf_takes_its_wheel_frame_from_a_folder(tmp_path):
+    bag = write_bag(tmp_path, "mcap", make_rig(cameras=1), driving())
+    with pytest.raises(InputError, match=r"no transform .* 'base_link'"):
+        open_recording(bag, wheel_topic="odom")
+    with pytest.raises(InputError, match=r"no odometry topic /wheels\. Choose with --wheel-topic: /odom"):
+        open_recording(bag, wheel_topic="/wheels")
+    write_euroc(tmp_path / "rig", WHEELED, [])
+    assert open_recording(bag, wheels=True, calibration=tmp_path / "rig").rig == WHEELED
+
+
+def test_wheels_that_are_missing_or_on_another_clock_are_named(tmp_path):
+    write_euroc(tmp_path, WHEELED, driving(late_ns=10**12))
+    recording = open_recording(tmp_path, wheels=True)
+    assert plain(recording.events()) == plain(make_events(cameras=1))
+    assert "No wheel sample" in recording.warnings[0]
+    for name in ("sensor.yaml", "data.csv"):
+        (tmp_path / "mav0/wheel0" / name).unlink()
+        with pytest.raises(InputError, match=f"wheel0/{name} is missing"):
+            open_recording(tmp_path, wheels=True)
+
+
+@pytest.mark.parametrize(("name", "white"), [("a.png", 255), ("a.png", 1), ("a,b.jpg", 255)])
+def test_a_mask_is_white_where_features_may_be(tmp_path, name, white):
+    write_euroc(tmp_path, make_rig(), make_events())
+    allowed = np.arange(64) < np.arange(48)[:, None] + 5
+    cv2.imwrite(str(tmp_path / name), np.dstack([allowed * np.uint8(white)] * 3))
+    for camera in open_recording(tmp_path, stereo=True, mask=tmp_path / name).rig.cameras:
+        assert np.array_equal(camera.mask, allowed)
+
+
+def test_each_camera_may_have_its_own_mask_and_a_wrong_one_is_named(tmp_path):
+    write_euroc(tmp_path, make_rig(), make_events())
+    top = np.repeat(np.arange(48)[:, None] < 20, 64, 1)
+    for name, image in {"top": top, "bottom": ~top, "small": top[:40], "black": top & False}.items():
+        cv2.imwrite(str(tmp_path / f"{name}.png"), image * np.uint8(255))
+    rig = open_recording(tmp_path, stereo=True, mask=f"{tmp_path}/top.png,{tmp_path}/bottom.png").rig
+    assert np.array_equal([camera.mask for camera in rig.cameras], [top, ~top])
+    for name, cause in {"small": "64 x 48", "black": "black all over", "none": "No such file"}.items():
+        with pytest.raises(InputError, match=f"{name}.png.*{cause}"):
+            open_recording(tmp_path, mask=tmp_path / f"{name}.png")
+
+
+@pytest.mark.parametrize("kind", ["folder", "mcap"])
+def test_a_recording_without_a_calibration_gives_its_events_and_its_image_size(tmp_path, kind):
+    if kind == "folder":
+        write_euroc(tmp_path, make_rig(), make_events())
+        (tmp_path / "mav0/cam0/sensor.yaml").unlink()
+    path = tmp_path if kind == "folder" else write_bag(tmp_path, kind, None, make_events())
+    with pytest.raises(NoCalibration):
+        open_recording(path, stereo=True)
+    recording = open_uncalibrated(path, stereo=True)
+    assert [(c.lens.width_px, c.lens.height_px) for c in recording.rig.cameras] == [(64, 48)] * 2
+    assert recording.rig.imu_noise == (make_rig().imu_noise if kind == "folder" else ImuNoise())
+    assert plain(recording.events()) == plain(make_events())
