@@ -16,6 +16,10 @@ class Fault(Enum):
     IMU_FILL = "IMU samples that are interpolated fill: {} given little weight. Record the raw stream."
     IMU_SATURATED = "Saturated accelerometer: {} samples replaced. Choose a wider range, or damp the mount."
     FRAME_OUT_OF_ORDER = "Duplicate or late frames: {} sorted in or skipped. Stamp images in the driver."
+    FRAME_JITTER = (
+        "Image stamps jitter by {:.1f} ms about a regular rate, as when they are set on arrival. The "
+        "odometry allows for it. Stamp images by the camera's own clock."
+    )
     FRAME_WITHOUT_IMU = "Frames with no IMU samples around them: {} skipped. Stamp both sensors by one clock."
 
 
@@ -31,11 +35,17 @@ def different_clocks(imu_lead_s: float) -> str | None:
 
 class FaultCounts:
     def __init__(self) -> None:
-        self._counts = dict.fromkeys(Fault, 0)
+        self._counts: dict[Fault, float] = dict.fromkeys(Fault, 0)
+        self._measurements = dict.fromkeys(Fault, 0)
         self.clocks_apart: str | None = None
 
     def add(self, fault: Fault, count: int = 1) -> None:
         self._counts[fault] += count
+
+    def measure(self, fault: Fault, size: float) -> None:
+        """For a fault that has a size in place of a count. The mean of all sizes is reported."""
+        self._measurements[fault] += 1
+        self._counts[fault] += (size - self._counts[fault]) / self._measurements[fault]
 
     def lines(self) -> list[str]:
         counted = [fault.value.format(count) for fault, count in self._counts.items() if count]

@@ -29,6 +29,7 @@ class ImuStream:
         self._leap: tuple[int, Values] | None = None
         self._period_ns = 1e6
         self._periods = 0
+        self.lookahead_ns = 0
         self._counted_ns: dict[Fault, int] = {}  # windows overlap, and a sample counts once
         self._usual_accel_m_s2 = np.zeros(3)
 

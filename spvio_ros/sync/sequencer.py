@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.sensors.measurements import Tracks
+from spvio_ros.sync.exposure_grid import ExposureGrid
 from spvio_ros.sync.faults import Fault, FaultCounts, different_clocks
 from spvio_ros.sync.imu_stream import ImuStream
 from spvio_ros.sync.imu_window import ImuWindow
@@ -20,11 +20,13 @@ Views = View | Sequence[View] | Callable[[], Sequence[View]]
 
 MAX_IMU_GAP_NS = 2_000_000_000  # no pose is made up inside a longer one
 _OVERLAP_NS = 150_000_000  # windows overlap, since the time offset moves
-_SILENCE_NS = 600_000_000  # a longer pause between frames is filled with steps that have none
+# A pause between frames that is longer than both of these is filled with steps that have none.
+_SILENCE_NS, _SILENCE_PERIODS = 600_000_000, 2.5
 _IMAGE_DELAY_NS = 300_000_000  # how much later than usual an image may come, and change nothing
 _MAX_IMAGE_DELAY_NS = 3_000_000_000
 _MAX_WAITING_FRAMES = 64
 _FEW_FRAMES = 20  # so many may lie outside the IMU's span, as one sensor starts before the other
+_STRONG_JITTER_NS, _STRONG_JITTER_FRAMES = 1_500_000, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,9 @@ class Step:
     views: Views  # None where a frame was due and none came
     imu: ImuWindow  # from a little before the previous step, up to this one
     wheels: WheelWindow | None = None  # the same span; None where they are silent
+    # The stamp less the frame's place on the camera's regular grid of exposures; 0 where there is no grid.
+    stamp_jitter_ns: int = 0
+    stamp_sigma_ns: int = 0  # of that place; 0 for regular stamps
 
 
 class Sequencer:
@@ -45,7 +50,7 @@ class Sequencer:
         self._last_frame_ns: int | None = None  # the last step that had a frame
         self._arrived_ns: int | None = None  # the last frame that was added
         self._imu_at_arrival_ns: int | None = None  # how far the IMU had got by then
-        self._intervals_ns: deque[int] = deque(maxlen=15)
+        self._grid = ExposureGrid()
         self._extra_delay_ns = 0
         self._frames_without_imu = 0
 
@@ -84,6 +89,8 @@ class Sequencer:
             self._skip_frame()
         if imu_ns:
             covered_ns = imu_ns[-1] - time_offset_ns
+            if not finished:
+                covered_ns -= self._margin_ns + self._imu.lookahead_ns
             if (
                 self._last_ns is None
                 and self._arrived_ns is not None
@@ -96,14 +103,15 @@ class Sequencer:
             if self._frames and self._frames[0][0] <= covered_ns + (_OVERLAP_NS if finished else 0):
                 if not finished and self._wheels.is_late_for(self._frames[0][0] + time_offset_ns, imu_ns[-1]):
                     return None
-                t_ns, views = self._frames.pop(0)
-                if self._last_frame_ns is not None:
-                    self._intervals_ns.append(t_ns - self._last_frame_ns)
-                self._last_frame_ns = t_ns
-                return self._step(t_ns, views, time_offset_ns)
+                return self._frame_step(*self._frames.pop(0), time_offset_ns)
         while finished and self._frames:
             self._skip_frame()
         return None
+
+    @property
+    def _margin_ns(self) -> int:
+        """How much later than its stamp a frame may have been exposed."""
+        return round(3 * self._grid.jitter_sigma_ns)
 
     def _before_or_between_imu(self, t_ns: int) -> bool:
         before_ns, after_ns = self._imu.gap_around(t_ns)
@@ -119,16 +127,16 @@ class Sequencer:
 
     def _missing_frame(self, covered_ns: int, time_offset_ns: int, finished: bool) -> int | None:
         """The stamp of a frame that was due, and that will not come."""
-        if self._last_ns is None or self._last_frame_ns is None or not self._intervals_ns:
+        period_ns = self._grid.usual_interval_ns
+        if self._last_ns is None or self._last_frame_ns is None or period_ns is None:
             return None
         if self._frames and self._frames[0][0] <= covered_ns:
             silent_until_ns = self._frames[0][0]
         else:
             delay_ns = 0 if finished else self._camera_delay_ns(time_offset_ns)
             silent_until_ns = covered_ns - delay_ns - _IMAGE_DELAY_NS
-        if silent_until_ns - self._last_frame_ns <= _SILENCE_NS:
+        if silent_until_ns - self._last_frame_ns <= max(_SILENCE_NS, _SILENCE_PERIODS * period_ns):
             return None
-        period_ns = sorted(self._intervals_ns)[len(self._intervals_ns) // 2]
         due_ns = self._last_ns + period_ns
         if self._before_or_between_imu(due_ns + time_offset_ns):
             due_ns = self._imu.gap_around(due_ns + time_offset_ns)[1] - time_offset_ns
@@ -140,11 +148,20 @@ class Sequencer:
             return self._extra_delay_ns
         return max(self._extra_delay_ns, self._imu_at_arrival_ns - time_offset_ns - self._arrived_ns)
 
+    def _frame_step(self, t_ns: int, views: Views, time_offset_ns: int) -> Step:
+        step, grid = self._step(t_ns, views, time_offset_ns), self._grid
+        self._last_frame_ns = t_ns
+        jitter_ns, sigma_ns = grid.add(t_ns)
+        if grid.jitter_sigma_ns > _STRONG_JITTER_NS and grid.frames_fitted >= _STRONG_JITTER_FRAMES:
+            self.faults.measure(Fault.FRAME_JITTER, grid.jitter_sigma_ns * 1e-6)
+        return replace(step, stamp_jitter_ns=jitter_ns, stamp_sigma_ns=sigma_ns) if sigma_ns else step
+
     def _step(self, t_ns: int, views: Views, time_offset_ns: int) -> Step:
         self.faults.clocks_apart = None
         since_ns, self._last_ns = t_ns if self._last_ns is None else self._last_ns, t_ns
-        span_ns = since_ns + time_offset_ns - _OVERLAP_NS, t_ns + time_offset_ns
-        return Step(t_ns, views, self._imu.take(*span_ns), self._wheels.take(*span_ns))
+        start_ns, end_ns = since_ns + time_offset_ns - _OVERLAP_NS, t_ns + time_offset_ns
+        imu = self._imu.take(start_ns, end_ns + self._margin_ns)
+        return Step(t_ns, views, imu, self._wheels.take(start_ns, end_ns))
 
 
 def _whole(t_ns: int) -> int:
