@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # for editors and type checkers
     from spvio_ros.sensors.rig import Rig as Rig
     from spvio_ros.sensors.rig import Wheels as Wheels
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 # Imported on first use, so that `spvio --help` does not wait for NumPy and OpenCV.
 _HOMES = {

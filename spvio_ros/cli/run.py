@@ -24,11 +24,14 @@ if TYPE_CHECKING:
 )
 @options.overrides
 @options.stereo
+@options.mask
+@options.wheels
 @options.blackouts
 @click.option("--start", type=options.INSTANT, default=0.0, help="Begin this long after the first frame.")
 @click.option("--duration", type=options.DURATION, help="Stop after this long.")
 @options.imu_topic
 @options.image_topic
+@options.wheel_topic
 @click.option("--init-from-truth", is_flag=True, help="Start from the ground truth's pose and velocity.")
 @click.option("--no-plot", is_flag=True, help="Do not read the ground truth or draw report.png.")
 def run(
@@ -38,11 +41,14 @@ def run(
     config: Path | None,
     overrides: tuple[str, ...],
     stereo: bool,
+    mask: str | None,
+    wheels: bool,
     blackouts: tuple[tuple[float, float], ...],
     start: float,
     duration: float | None,
     imu_topic: str | None,
     image_topic: str | None,
+    wheel_topic: str | None,
     init_from_truth: bool,
     no_plot: bool,
 ) -> None:
@@ -55,7 +61,14 @@ def run(
 
     settings = load_config(config, overrides)
     source = open_recording(
-        recording, calibration=calibration, stereo=stereo, imu_topic=imu_topic, image_topic=image_topic
+        recording,
+        calibration=calibration,
+        stereo=stereo,
+        imu_topic=imu_topic,
+        image_topic=image_topic,
+        mask=mask,
+        wheels=wheels,
+        wheel_topic=wheel_topic,
     )
     events = source.events(start_s=start, duration_s=duration, blackouts=blackouts)
     initial_state = None
