@@ -14,7 +14,25 @@ class Fault(Enum):
     IMU_BURST = "IMU samples stamped in bursts: {} spread evenly. Use the sensor's own stamps."
     IMU_GAP = "Gaps in the IMU stream: {} bridged. Check the cable, the driver and its queue."
     IMU_FILL = "IMU samples that are interpolated fill: {} given little weight. Record the raw stream."
-    IMU_SATURATED = "Saturated accelerometer: {} samples replaced. Choose a wider range, or damp the mount."
+    IMU_STUCK = "IMU readings that stick at one value: {} given little weight. Check the sensor and its bus."
+    IMU_SLOW = (
+        "Slow IMU: at {:.0f} Hz, vibration is aliased into what looks like motion. Record at 200 Hz or more, "
+        "or have the driver average the samples that it leaves out."
+    )
+    GYRO_REPEATED = (
+        "Repeated gyro samples: the reading changes at only {:.0f} Hz, and is interpolated in between. Raise "
+        "the gyro's rate in the driver."
+    )
+    ACCEL_REPEATED = (
+        "Repeated accelerometer samples: the reading changes at only {:.0f} Hz, and is interpolated in "
+        "between. Raise the accelerometer's rate in the driver."
+    )
+    GYRO_SATURATED = "Saturated gyro: {} clipped samples estimated. Choose a wider range in the driver."
+    ACCEL_SATURATED = (
+        "Saturated accelerometer: {} clipped samples estimated. Choose a wider range, or damp the mount."
+    )
+    GYRO_VIBRATION = "Strong vibration: {:.2f} rad/s RMS on the gyro. Damp the IMU's mount."
+    ACCEL_VIBRATION = "Strong vibration: {:.1f} m/s² RMS on the accelerometer. Damp the IMU's mount."
     FRAME_OUT_OF_ORDER = "Duplicate or late frames: {} sorted in or skipped. Stamp images in the driver."
     FRAME_JITTER = (
         "Image stamps jitter by {:.1f} ms about a regular rate, as when they are set on arrival. The "

@@ -1,77 +1,240 @@
-"""Finds IMU samples that do not tell what the rig did, so that the filter leans on the camera there."""
+"""Finds IMU samples that do not tell what the rig did, mends them, and says how far to trust them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.sync.faults import Fault
-from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
+from spvio_ros.sync.clipping import RangeLimits, restore
+from spvio_ros.sync.faults import Fault, FaultCounts
+from spvio_ros.sync.imu_window import ACCEL, EXTRA_NOISE, GYRO, ImuWindow
 
-_GAP_S = 0.035
+_GAP_S, _GAP_PERIODS = 0.035, 2.5
 _UNMEASURED_FOR_S = 0.3  # a longer gap is no worse from one moment to the next
 _DENSITY_PER_GAP_S = np.array([0.5, 3.0])  # gyro and accelerometer: what brisk motion hides in a gap
-_LOWEST_RANGE_M_S2, _USUAL_RANGE_M_S2 = 10.3, 15.0  # a range below the second needs more evidence
+_UNMEASURED_DENSITY = _UNMEASURED_FOR_S * _DENSITY_PER_GAP_S
 _SHOCK_M_S2 = 30.0  # a step this large between two samples was not resolved
 _FILL_SAMPLES, _FILL_S = 8, 0.06  # a shorter line is a driver's resampling, which is harmless
 
+_HISTORY = 400  # samples
+_MIN_HISTORY = 25
+_STATISTICS_EVERY_NS = 500_000_000
+_MIN_REPEATED_FRACTION = 0.1
+_MAX_HOLD_S = 0.12  # a reading that stands for longer is stuck
+_SLOW_HZ = 80.0
+_FAST_HZ, _ALIASING_M_S2 = 150.0, 0.4  # between the two rates, an IMU is too slow only under such vibration
+_STRONG_VIBRATION = (0.1, 2.5)  # RMS, in rad/s and m/s². EuRoC's drone reaches 0.06 and 2.0.
+_CLIPPING_LOOKAHEAD = 4  # samples
+_SHORT_RUN = 3  # samples
+_MAX_LOOKAHEAD_S = 0.1
 
-def mark_faults(window: ImuWindow, usual_accel_m_s2: Array) -> Iterator[tuple[Fault, Array]]:
-    """Mends the window in place, and yields each fault with a mask of its samples."""
-    doubt, accel = window.values[:, EXTRA_NOISE], window.accel_m_s2
-    dt_s = np.zeros(len(accel))
-    dt_s[1:] = (window.t_ns[1:] - window.t_ns[:-1]) * 1e-9
-    if dt_s.max() > _GAP_S:
-        gaps = dt_s > _GAP_S
-        doubt[gaps] = np.minimum(dt_s[gaps], _UNMEASURED_FOR_S)[:, None] * _DENSITY_PER_GAP_S
-        yield Fault.IMU_GAP, gaps
-    if (filled := _filled(accel, dt_s)).any():
-        doubt[filled] = _UNMEASURED_FOR_S * _DENSITY_PER_GAP_S
-        yield Fault.IMU_FILL, filled
-    if np.abs(accel).max() > _LOWEST_RANGE_M_S2:
-        if (clipped := _clipped(accel, dt_s)).any():
-            good = accel[~clipped]
-            accel[clipped] = np.median(good, 0) if len(good) > len(accel) / 4 else usual_accel_m_s2
-            doubt[clipped, 1] = _UNMEASURED_FOR_S * _DENSITY_PER_GAP_S[1]
-            yield Fault.IMU_SATURATED, clipped
+
+class _Sensor(NamedTuple):
+    columns: slice
+    noise_column: int
+    repeated: Fault
+    clipped: Fault
+
+
+_SENSORS = (
+    _Sensor(GYRO, 0, Fault.GYRO_REPEATED, Fault.GYRO_SATURATED),
+    _Sensor(ACCEL, 1, Fault.ACCEL_REPEATED, Fault.ACCEL_SATURATED),
+)
+
+
+class _Statistics(NamedTuple):
+    """Of one sensor's recent samples."""
+
+    hold_s: float = 0.0  # from one new reading to the next, if the driver repeats them in between
+    vibration: float = 0.0  # the RMS of what changes from reading to reading, on one axis
+    noisy: bool = False  # so that equal readings do not occur by chance
+
+
+class ImuFaultDetector:
+    def __init__(self, faults: FaultCounts) -> None:
+        self._faults = faults
+        self._counted_ns: dict[Fault, int] = {}  # windows overlap, and a sample counts once
+        self._limits = RangeLimits()
+        self._history_ns, self._history = np.empty(0, np.int64), np.empty((0, 6))
+        self._statistics = [_Statistics(), _Statistics()]
+        self._statistics_due_ns = -math.inf
+        self._period_s = 0.0
+        self._slow = False
+        self.lookahead_ns = 0  # how far past its span a window must reach, for its last samples to be mended
+
+    def mend(self, window: ImuWindow) -> None:
+        """In place. Successive windows may overlap."""
+        t_ns, readings, extra_noise = window.t_ns, window.values[:, :6], window.values[:, EXTRA_NOISE]
+        dt_s = np.zeros(len(t_ns))
+        dt_s[1:] = (t_ns[1:] - t_ns[:-1]) * 1e-9
+        changed = readings[1:] != readings[:-1]
+        filled = _filled(window.accel_m_s2, dt_s)
+
+        first_new = t_ns.searchsorted(self._history_ns[-1], "right") if len(self._history_ns) else 0
+        self._limits.observe(readings[first_new:])
+        end = self._history_ns.searchsorted(t_ns[0])
+        earlier = slice(max(end - _HISTORY, 0), end)
+        self._history_ns = np.concatenate([self._history_ns[earlier], t_ns])
+        self._history = np.concatenate([self._history[earlier], readings])
+        if self._limits.any_known:
+            self._restore_clipped(window)
+        if t_ns[-1] >= self._statistics_due_ns and len(self._history) >= _MIN_HISTORY:
+            self._statistics_due_ns = t_ns[-1] + _STATISTICS_EVERY_NS
+            self._measure()
+
+        for sensor, statistics in zip(_SENSORS, self._statistics, strict=True):
+            fresh = changed[:, sensor.columns].any(1)
+            if statistics.hold_s or self._slow:
+                self._allow_for_aliasing(window, sensor, fresh)
+            if (statistics.noisy or statistics.hold_s) and not fresh.all():
+                self._mend_repeats(window, sensor, fresh)
+
+        if dt_s.max() > _GAP_S:
+            gaps = dt_s > _GAP_S
+            extra_noise[gaps] += np.minimum(dt_s[gaps], _UNMEASURED_FOR_S)[:, None] * _DENSITY_PER_GAP_S
+            usual_s = self._period_s or np.median(dt_s[1:])
+            self._count(Fault.IMU_GAP, t_ns[gaps & (dt_s > _GAP_PERIODS * usual_s)])
+        if filled is not None:
+            extra_noise[filled] = _UNMEASURED_DENSITY
+            self._count(Fault.IMU_FILL, t_ns[filled])
+        if np.abs(window.accel_m_s2).max() > _SHOCK_M_S2 / 2:
+            self._allow_for_shocks(window, dt_s)
+
+    def _count(self, fault: Fault, stamps_ns: Array) -> None:
+        if count := int((stamps_ns > self._counted_ns.get(fault, -math.inf)).sum()):
+            self._faults.add(fault, count)
+            self._counted_ns[fault] = int(stamps_ns[-1])
+
+    def _measure(self) -> None:
+        """Renews the statistics, and names the faults that only they show."""
+        steps_s = np.diff(self._history_ns) * 1e-9
+        usual = steps_s < _GAP_PERIODS * np.sort(steps_s)[3 * len(steps_s) // 4]
+        self._period_s = float(steps_s[usual].mean())
+        for k, sensor in enumerate(_SENSORS):
+            statistics = _statistics_of(self._history[:, sensor.columns], self._period_s)
+            self._statistics[k] = statistics or self._statistics[k]
+        rate_hz, (gyro, accel) = 1 / self._period_s, self._statistics
+        self._slow = rate_hz < _SLOW_HZ or (rate_hz < _FAST_HZ and accel.vibration > _ALIASING_M_S2)
+        lookahead_s = max(gyro.hold_s, accel.hold_s)
+        lookahead_s += self._period_s * (_CLIPPING_LOOKAHEAD if self._limits.any_known else bool(lookahead_s))
+        self.lookahead_ns = round(min(lookahead_s, _MAX_LOOKAHEAD_S) * 1e9)
+
+        if self._slow:
+            self._faults.measure(Fault.IMU_SLOW, rate_hz)
+        for sensor, statistics in zip(_SENSORS, self._statistics, strict=True):
+            if statistics.hold_s:
+                self._faults.measure(sensor.repeated, 1 / statistics.hold_s)
+        # A gyro in the wrong unit seems to vibrate, so the accelerometer must bear it out.
+        if accel.vibration > _STRONG_VIBRATION[1] and self._reads_gravity():
+            self._faults.measure(Fault.ACCEL_VIBRATION, accel.vibration)
+        elif _STRONG_VIBRATION[0] < gyro.vibration < accel.vibration and self._reads_gravity():
+            self._faults.measure(Fault.GYRO_VIBRATION, gyro.vibration)
+
+    def _reads_gravity(self) -> bool:
+        return bool(5 < np.linalg.norm(self._history[:, ACCEL].mean(0)) < 20)
+
+    def _restore_clipped(self, window: ImuWindow) -> None:
+        clipped = self._limits.reached_by(window.values[:, :6])
+        first = len(self._history) - len(clipped)
+        period_s = self._period_s or window.t_s[-1] / len(clipped)
+        variances = np.zeros((len(clipped), 2))  # the squares of the densities, for the worst axis of each
+        for channel in np.flatnonzero(clipped.any(0)):
+            rows, series, column = (
+                np.flatnonzero(clipped[:, channel]),
+                self._history[:, channel],
+                channel // 3,
+            )
+            if _is_stuck_at_limit(series, first + rows):
+                series[first + rows] = np.median(np.delete(series, first + rows))
+                variance = _UNMEASURED_DENSITY[column] ** 2
+            else:
+                series[first + rows], covariance = restore(series, first + rows)
+                # What each sample adds to the variance of the integral.
+                variance = period_s * (2 * np.tril(covariance.clip(0)).sum(1) - covariance.diagonal())
+                # Deep in a long run the model has little to go by: the excess is as unsure as it is large.
+                starts = np.maximum.accumulate(np.where(np.diff(rows, prepend=-2) > 1, rows, 0))
+                excess = series[first + rows] - window.values[rows, channel]
+                variance += 4 * excess**2 * period_s * (rows - starts - _SHORT_RUN).clip(0)
+            window.values[rows, channel] = series[first + rows]
+            variances[rows, column] = np.maximum(variances[rows, column], variance)
+        variances[1:] = np.maximum(variances[1:], variances[:-1])  # a sample enters two intervals
+        window.values[:, EXTRA_NOISE] = np.sqrt(variances)
+        for sensor in _SENSORS:
+            self._count(sensor.clipped, window.t_ns[clipped[:, sensor.columns].any(1)])
+
+    def _allow_for_aliasing(self, window: ImuWindow, sensor: _Sensor, changed: Array) -> None:
+        """Vibration that is sampled too slowly does not average out, so it counts as white noise."""
+        statistics, extra_noise = self._statistics[sensor.noise_column], window.values[:, EXTRA_NOISE]
+        # The window's own samples show the motors' start a second before the statistics do.
+        curvatures = np.diff(window.values[1:, sensor.columns][changed], 2, axis=0)
+        variance = max(statistics.vibration**2, (curvatures**2).sum() / (6 * max(curvatures.size, 1)))
+        density = math.sqrt(variance * (statistics.hold_s or self._period_s))
+        extra_noise[:, sensor.noise_column] = np.hypot(extra_noise[:, sensor.noise_column], density)
+
+    def _mend_repeats(self, window: ImuWindow, sensor: _Sensor, changed: Array) -> None:
+        """`changed` says of each sample but the first whether it brings a new reading."""
+        readings, t_s = window.values[:, sensor.columns], window.t_s
+        fresh = np.flatnonzero(np.concatenate([[True], changed]))
+        age_s = t_s - np.repeat(t_s[fresh], np.diff(fresh, append=len(t_s)))
+        stuck = (age_s > _MAX_HOLD_S) & readings.any(1)  # some gyros give exact zeros at rest
+        if stuck.any():
+            noise_column = EXTRA_NOISE.start + sensor.noise_column
+            window.values[stuck, noise_column] = _UNMEASURED_DENSITY[sensor.noise_column]
+            self._count(Fault.IMU_STUCK, window.t_ns[stuck])
+        elif self._statistics[sensor.noise_column].hold_s:
+            # A reading was taken between the sample that first has it and the one before.
+            taken_s = t_s[fresh] - self._period_s / 2
+            for axis in readings.T:
+                axis[:] = np.interp(t_s, taken_s, axis[fresh])
+
+    def _allow_for_shocks(self, window: ImuWindow, dt_s: Array) -> None:
+        accel = window.accel_m_s2
         step = np.abs(np.diff(accel, axis=0, prepend=accel[:1])).max(1)
         step[1:] = np.maximum(step[1:], step[:-1])  # clipping shows only at its third sample
-        doubt[:, 1] += np.where(step > _SHOCK_M_S2, step * np.sqrt(dt_s), 0)
+        shock = step > _SHOCK_M_S2 + 4 * self._statistics[1].vibration
+        window.values[:, EXTRA_NOISE][:, 1] += np.where(shock, step * np.sqrt(dt_s), 0)
 
 
-def _clipped(accel: Array, dt_s: Array) -> Array:
-    """Samples at an axis's extreme value, if that stands for longer than chance or a round peak allows."""
-    size = np.abs(accel)
-    peaks = size.max(0)
-    extreme = (size == peaks) & (peaks > _LOWEST_RANGE_M_S2)
-    clipped = np.zeros(len(accel), bool)
-    for axis in np.flatnonzero(extreme.sum(0) >= 3):
-        usual_range = peaks[axis] > _USUAL_RANGE_M_S2
-        if not usual_range and np.ptp(accel[:, axis]) < 1:
-            continue  # gravity, on a coarse sensor
-        length = max(3, round(0.01 / np.median(dt_s))) * (1 if usual_range else 2)
-        in_run = _runs(extreme[:, axis], length)
-        # A driver that repeats whole samples holds the other axes too.
-        others_move = (np.diff(accel, axis=0).any(1) & in_run[1:] & in_run[:-1]).any()
-        if others_move or extreme[in_run].all(1).any():
-            clipped |= extreme[:, axis]
-    return clipped
+def _statistics_of(readings: Array, period_s: float) -> _Statistics | None:
+    """From one sensor's readings (n, 3). None while they stand still, which says nothing."""
+    changes = np.diff(readings, axis=0)
+    axes_changed = np.count_nonzero(changes, axis=1)
+    fresh = np.flatnonzero(axes_changed)
+    if len(fresh) < 6 or (len(changes) - fresh[-1]) * period_s > _MAX_HOLD_S:
+        return None
+    holds_s, changes = np.diff(fresh) * period_s, changes[fresh]
+    holds_s = holds_s[holds_s <= _MAX_HOLD_S]
+    hold_s = float(holds_s.sum()) / max(len(holds_s), 1)
+    # A coarse sensor at rest repeats itself too, but then one axis changes at a time.
+    whole = np.count_nonzero(axes_changed == 3) > len(fresh) / 2
+    held = whole and hold_s * (1 - _MIN_REPEATED_FRACTION) > period_s
+    # By a median over pieces, since a landing is no vibration.
+    squares = (np.diff(changes, axis=0) ** 2).mean(1) / 6
+    pieces = squares[len(squares) % 5 :].reshape(5, -1).mean(1)
+    reversals = np.count_nonzero(changes[1:] * changes[:-1] < 0) / changes.size
+    return _Statistics(hold_s if held else 0.0, math.sqrt(np.sort(pieces)[2]), whole and reversals > 0.15)
 
 
-def _filled(accel: Array, dt_s: Array) -> Array:
-    """Samples on a sloping line, as they lie where a tool has papered over a gap."""
+def _is_stuck_at_limit(series: Array, clipped: Array) -> bool:
+    """Whether the channel leapt to its limit from nowhere near it and stayed, as no motion does."""
+    others = np.delete(series, clipped)
+    if clipped[0] == 0 or len(clipped) < 3 or (np.diff(clipped) > 1).any():
+        return False
+    limit, before = series[clipped[0]], series[clipped[0] - 1]
+    return bool(abs(limit - before) > max(0.5 * abs(limit - others.mean()), 6 * others.std()))
+
+
+def _filled(accel: Array, dt_s: Array) -> Array | None:
+    """Samples on a sloping line, as they lie where a tool has interpolated across a gap."""
     slopes = accel[1:] - accel[:-1]
     straight = (np.abs(slopes[1:] - slopes[:-1]) < 0.02 * np.abs(slopes[1:])).all(1)
     if np.count_nonzero(straight) < _FILL_SAMPLES:
-        return np.zeros(len(accel), bool)
-    in_run = _runs(straight, max(_FILL_SAMPLES, round(_FILL_S / np.median(dt_s))))
-    return np.convolve(in_run, np.ones(3)) > 0
-
-
-def _runs(flags: Array, length: int) -> Array:
-    """The flags that stand at least so many times running."""
-    if len(flags) < length:
-        return np.zeros(len(flags), bool)
-    return np.convolve(np.convolve(flags, np.ones(length), "valid") == length, np.ones(length)) > 0
+        return None
+    length = max(_FILL_SAMPLES, round(_FILL_S / np.median(dt_s)))
+    if len(straight) < length:
+        return None
+    starts = np.convolve(straight, np.ones(length), "valid") == length
+    return np.convolve(starts, np.ones(length + 2)) > 0

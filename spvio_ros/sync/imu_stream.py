@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_left, bisect_right
 
 import numpy as np
 
 from spvio_ros.sync.faults import Fault, FaultCounts
-from spvio_ros.sync.imu_faults import mark_faults
+from spvio_ros.sync.imu_faults import ImuFaultDetector
 from spvio_ros.sync.imu_window import ImuWindow
 
 _LEAP_NS = 100_000_000  # a stamp this far ahead is believed only once the next one agrees
@@ -29,9 +28,12 @@ class ImuStream:
         self._leap: tuple[int, Values] | None = None
         self._period_ns = 1e6
         self._periods = 0
-        self.lookahead_ns = 0
-        self._counted_ns: dict[Fault, int] = {}  # windows overlap, and a sample counts once
-        self._usual_accel_m_s2 = np.zeros(3)
+        self._detector = ImuFaultDetector(faults)
+
+    @property
+    def lookahead_ns(self) -> int:
+        """How far past a span the samples should reach before it is taken. 0 unless they need mending."""
+        return self._detector.lookahead_ns
 
     def add(self, t_ns: int, values: Values) -> None:
         if not all(abs(value) < _MAX_READING for value in values):
@@ -78,6 +80,11 @@ class ImuStream:
     def _spread_burst(self) -> None:
         """A burst is stamped on arrival, so its samples were taken since the burst before it."""
         count, end_ns = len(self._burst), self._burst[-1][0]
+        if count == 2 and self.t_ns and self._burst[0][0] - self.t_ns[-1] < 1.25 * self._period_ns:
+            # No pause came before it: a tool has put in an extra sample, as at each frame's stamp.
+            for sample in self._burst:
+                self._append(*sample)
+            return
         room_ns = end_ns - self.t_ns[-1] if self.t_ns else count * self._period_ns
         spacing_ns = min(room_ns / count, 2 * self._period_ns)
         if 1 < count < _MAX_BURST:  # one that never ends is only a fast IMU
@@ -112,12 +119,9 @@ class ImuStream:
         """The samples that just cover a span. Those before it are forgotten."""
         first = max(bisect_right(self.t_ns, start_ns) - 1, 0)
         del self.t_ns[:first], self._values[:first]
-        count = min(bisect_left(self.t_ns, end_ns) + 1, len(self.t_ns))
+        count = min(bisect_left(self.t_ns, end_ns + self.lookahead_ns) + 1, len(self.t_ns))
         window = ImuWindow(np.array(self.t_ns[:count], np.int64), np.zeros((count, 8)))
         window.values[:, :6] = self._values[:count]
-        for fault, flagged in mark_faults(window, self._usual_accel_m_s2):
-            stamps_ns = window.t_ns[flagged]
-            self._faults.add(fault, int((stamps_ns > self._counted_ns.get(fault, -math.inf)).sum()))
-            self._counted_ns[fault] = int(stamps_ns[-1])
-        self._usual_accel_m_s2 = window.accel_m_s2[0]
-        return window
+        self._detector.mend(window)
+        count = bisect_left(self.t_ns, end_ns) + 1
+        return ImuWindow(window.t_ns[:count], window.values[:count])

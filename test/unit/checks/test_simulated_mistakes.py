@@ -17,7 +17,7 @@ from spvio_ros.checks.verdicts import Check, faults_in
 from spvio_ros.config import Config
 from spvio_ros.frontend.tracked_frame import Bearings, TrackedFrame
 from spvio_ros.geometry.rotations import exp, inverse, log, norm, transform, unit
-from spvio_ros.io.euroc_writer import write_euroc
+from spvio_ros.io.datasets.euroc_writer import write_euroc
 from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
 from spvio_ros.simulation.simulate import simulate
 from spvio_ros.sync.imu_window import ImuWindow

@@ -134,7 +134,7 @@ def test_saturated_samples_are_replaced_by_usual_ones(first, count):
     for sample in imu[first : first + count]:
         sample[2] = (78.4, *sample[2][1:])
     steps, lines = play(in_order(imu, frames()))
-    assert lines == [Fault.IMU_SATURATED.value.format(count)]
+    assert lines == [Fault.ACCEL_SATURATED.value.format(count)]
     for step in steps:
         wrong = np.abs(step.imu.accel_m_s2 - (0, 0, 9.8)).max(1) > 0.5
         assert wrong.sum() <= 2  # at the window's edge
@@ -148,7 +148,7 @@ def test_a_narrow_range_is_saturation_but_repeated_samples_are_not():
         narrow[k][2] = x, y, min(z + 3 * np.sin(k / 20), 12)
         held[k][2] = held[k - 1][2] if k % 6 else (x, y, z + 9 * np.sin(k / 20))
     assert play(in_order(narrow, frames()))[1][0].startswith("Saturated")
-    assert play(in_order(held, frames()))[1] == []
+    assert [line[:22] for line in play(in_order(held, frames()))[1]] == ["Repeated accelerometer"]
 
 
 def test_a_long_straight_line_is_fill_but_resampling_is_not():
