@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from spvio_ros import __version__
+from spvio_ros.cli.calibrate import calibrate
 from spvio_ros.cli.check import check
 from spvio_ros.cli.demo import demo
 from spvio_ros.cli.evaluate import evaluate
@@ -28,12 +29,30 @@ class _Commands(click.Group):
             ctx.exit(2 if isinstance(error, InputError) else 1)
 
 
+def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if not wanted or ctx.resilient_parsing:
+        return
+    try:
+        from spvio_ros.kernels import IN_USE  # only now: it loads NumPy, which --help must not wait for
+    except InputError as error:
+        raise click.UsageError(str(error)) from None
+    click.echo(f"spvio, version {__version__}, with {IN_USE}")
+    ctx.exit()
+
+
 @click.group(
     cls=_Commands,
-    commands=[check, demo, evaluate, play, run, simulate],
+    commands=[calibrate, check, demo, evaluate, play, run, simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-@click.version_option(__version__)
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and whether the kernels are compiled, and exit.",
+)
 def spvio() -> None:
     """Visual-inertial odometry that repairs its path after the camera was blinded."""
 
