@@ -12,9 +12,10 @@ from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.rotations import I3, inverse, transform
 from spvio_ros.io.calibration import NoCalibration
-from spvio_ros.io.calibration.lens_names import lens_model
+from spvio_ros.io.calibration.lens_names import KALIBR_MODELS, lens_model
 from spvio_ros.io.transforms import TransformTree, frame_name
 from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.cameras.projection import MODELS
 from spvio_ros.sensors.rig import Camera, Rig, rigid
 
 
@@ -39,6 +40,28 @@ def _T_cam_rectified(info: Any) -> Array:
     )
 
 
+def camera_info_distortion(lens: Lens) -> tuple[str, list[float]]:
+    """CameraInfo's distortion_model and D. A model that ROS lacks goes by our name, with our coefficients."""
+    if lens.model != "radial-tangential":
+        return lens.model, list(lens.distortion)
+    if len(lens.distortion) == 8:
+        return "rational_polynomial", list(lens.distortion)
+    return "plumb_bob", [*lens.distortion, 0.0][:5]
+
+
+def _distortion(info: Any) -> tuple[str, tuple[float, ...]]:
+    model, distortion = lens_model(info.distortion_model or "plumb_bob"), tuple(_field(info, "d"))
+    if KALIBR_MODELS[model][2] and info.distortion_model != model:
+        raise InputError(
+            f"camera_info's distortion_model is {info.distortion_model!r}, and no convention says how D holds "
+            "such a lens. Give a calibration file."
+        )
+    usual = MODELS[model].sizes[-1]
+    if not any(distortion[usual:]):  # drivers pad D with zeros, or leave out the last ones
+        distortion = (*distortion, *[0.0] * usual)[:usual]
+    return model, distortion
+
+
 def lens_from_camera_info(info: Any, *, rectified: bool) -> tuple[Lens, Array]:
     """The lens of the published images, and the rotation from their frame to the header's."""
     K = _field(info, "p").reshape(3, 4) if rectified else _field(info, "k").reshape(3, 3)
@@ -47,16 +70,7 @@ def lens_from_camera_info(info: Any, *, rectified: bool) -> tuple[Lens, Array]:
             f"camera_info's {'P' if rectified else 'K'} is empty: the camera is not calibrated. "
             "Calibrate it, or give a calibration file."
         )
-    distortion = () if rectified else tuple(_field(info, "d"))
-    model = (
-        ""
-        if rectified or not (info.distortion_model or any(distortion))
-        else info.distortion_model or "plumb_bob"
-    )
-    model = lens_model(model or "none")
-    usual = 4 if model == "equidistant" else 8
-    if not any(distortion[usual:]):  # drivers pad D with zeros, or leave out the last ones
-        distortion = (*distortion, *[0.0] * usual)[:usual]
+    model, distortion = ("radial-tangential", ()) if rectified else _distortion(info)
     # The matrices describe the full sensor; the images may be a binned part of it.
     roi, across, down = info.roi, max(int(info.binning_x), 1), max(int(info.binning_y), 1)
     lens = Lens(

@@ -121,7 +121,7 @@ class BagWriter:
             self.write(tf_topic, t_ns, self.tf(t_ns, links))
 
     def events(self, events, compressed=False, recorded_ns=None):
-        """On /imu0, /odom and /camN/image_raw. `recorded_ns` gives times of recording other than the stamps."""
+        """On /imu0, /odom and /camN/image_raw. `recorded_ns` gives other times of recording."""
         for event, at_ns in zip(events, recorded_ns or count(0, 0), strict=False):
             if isinstance(event, ImuSample):
                 self.write("/imu0", at_ns or event.t_ns, self.imu(event))

@@ -23,9 +23,16 @@ def recognises(document: Entry) -> bool:
 
 
 def _camera(pose: Entry, camera: Entry, resolution: Entry) -> Camera:
-    model, values = model_of(camera["camera_type"]), camera["intrinsics"]
+    values = camera["intrinsics"]
+    if (
+        camera["camera_type"].text() == "ucm"
+    ):  # it has alpha in place of xi, and so is the extended model's sphere
+        model, distortion = "extended-unified", [values["alpha"].number(), 1.0]
+    else:
+        model = model_of(camera["camera_type"])
+        distortion = coefficients(values, model)
     intrinsics = [values[key].number() for key in INTRINSICS]
-    lens = make_lens(camera, model, resolution.numbers(2), intrinsics, coefficients(values, model))
+    lens = make_lens(camera, model, resolution.numbers(2), intrinsics, distortion)
     position = np.array([pose[f"p{axis}"].number() for axis in "xyz"])
     quaternion = np.array([pose[f"q{axis}"].number() for axis in "xyzw"])
     if abs(np.linalg.norm(quaternion) - 1) > 0.02:

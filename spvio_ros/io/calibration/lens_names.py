@@ -13,6 +13,10 @@ _NAMES = {
         "pinhole pinholefull pinholeradtan8 rectified none"
     ),
     "equidistant": "equidistant equi fisheye kannalabrandt kannalabrandt8 kb4",
+    "unified": "unified omni mei",
+    "double-sphere": "doublesphere ds",
+    "extended-unified": "extendedunified eucm",
+    "fov": "fov",
 }
 # Kalibr's camera_model and distortion_model, and how many of the extra parameters lead its intrinsics.
 KALIBR_MODELS = {
@@ -23,14 +27,6 @@ KALIBR_MODELS = {
     "double-sphere": ("ds", "none", 2),
     "extended-unified": ("eucm", "none", 2),
 }
-_SPELLED_OUT = {
-    "ds": "double sphere",
-    "eucm": "extended unified",
-    "ucm": "unified",
-    "omni": "unified",
-    "mei": "unified",
-    "fov": "field of view",
-}
 
 
 def lens_model(name: str) -> str:
@@ -39,8 +35,6 @@ def lens_model(name: str) -> str:
     for model, names in _NAMES.items():
         if word in names.split():
             return model
-    meaning = f" ({_SPELLED_OUT[word]})" if word in _SPELLED_OUT else ""
     raise InputError(
-        f"The lens model {quoted(name)}{meaning} is not supported. "
-        "Calibrate as a pinhole with radial-tangential or equidistant (Kannala-Brandt) distortion."
+        f"The lens model {quoted(name)} is not supported. Calibrate as one of: {', '.join(_NAMES)}."
     )

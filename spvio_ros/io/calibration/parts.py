@@ -8,14 +8,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from spvio_ros.errors import InputError
-from spvio_ros.io.calibration.lens_names import lens_model
+from spvio_ros.io.calibration.lens_names import KALIBR_MODELS, lens_model
 from spvio_ros.io.parsing.documents import Entry, read_document
 from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.cameras.projection import MODELS
 from spvio_ros.sensors.rig import ImuNoise
 
-RADIAL_TANGENTIAL = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
-EQUIDISTANT = ("k1", "k2", "k3", "k4")
 INTRINSICS = ("fx", "fy", "cx", "cy")
 # As Kalibr and EuRoC, VINS, and ORB-SLAM3 spell them.
 NOISE_KEYS = {
@@ -81,11 +80,9 @@ def model_of(entry: Entry) -> str:
 
 
 def coefficients(entry: Entry, model: str, prefix: str = "") -> list[float]:
-    """Distortion given as one key a coefficient. Those left out are zero."""
-    return [
-        entry.number_at(prefix + key)
-        for key in (EQUIDISTANT if model == "equidistant" else RADIAL_TANGENTIAL)
-    ]
+    """Distortion given as one key a coefficient. The terms of a polynomial that are left out are zero."""
+    names = [coefficient.name for coefficient in MODELS[model].coefficients]
+    return [entry.number_at(prefix + n) if n[-1].isdigit() else entry[prefix + n].number() for n in names]
 
 
 def make_lens(
@@ -107,11 +104,26 @@ def make_lens(
 
 def read_kalibr_lens(camera: Entry) -> Lens:
     """EuRoC's sensor.yaml has the same keys, but for the coefficients."""
-    if "camera_model" in camera:
-        model_of(camera["camera_model"])
-    model = model_of(camera["distortion_model"])
-    key = "distortion_coefficients" if "distortion_coefficients" in camera else "distortion_coeffs"
-    distortion = [] if camera["distortion_model"].text().lower() == "none" else camera[key].numbers()
+    projection = model_of(camera["camera_model"]) if "camera_model" in camera else "radial-tangential"
+    leading = KALIBR_MODELS[projection][2]
+    intrinsics = camera["intrinsics"].numbers(leading + 4)
+    # Files of other tools leave out a distortion that the model does not need.
+    named = camera.get("distortion_model") if leading else camera["distortion_model"]
+    model, distortion = "radial-tangential", []
+    if named and named.text().lower() != "none":
+        key = "distortion_coefficients" if "distortion_coefficients" in camera else "distortion_coeffs"
+        model, distortion = model_of(named), camera[key].numbers()
+    if leading:
+        if model != "radial-tangential" or (projection != "unified" and any(distortion)):
+            raise camera["distortion_model"].fault(
+                f"the {projection} model cannot have {model} distortion",
+                f"Calibrate it with the distortion_model {KALIBR_MODELS[projection][1]}",
+            )
+        model, distortion = projection, (distortion or [0.0] * 4) if projection == "unified" else []
     return make_lens(
-        camera, model, camera["resolution"].numbers(2), camera["intrinsics"].numbers(4), distortion
+        camera,
+        model,
+        camera["resolution"].numbers(2),
+        intrinsics[leading:],
+        intrinsics[:leading] + distortion,
     )

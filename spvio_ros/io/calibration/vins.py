@@ -35,6 +35,10 @@ def _lens(camera: Entry) -> Lens:
     projection = camera["projection_parameters"]
     if model == "equidistant":  # its k1 is the 1 before θ
         values = [projection[key].number() for key in ("mu", "mv", "u0", "v0", "k2", "k3", "k4", "k5")]
+    elif model == "unified":
+        values = [projection[key].number() for key in ("gamma1", "gamma2", "u0", "v0")]
+        values.append(camera["mirror_parameters"]["xi"].number())
+        values += coefficients(camera["distortion_parameters"], "radial-tangential")[:4]
     else:
         values = [projection[key].number() for key in INTRINSICS]
         values += coefficients(camera["distortion_parameters"], model)

@@ -1,1 +1,1 @@
-"""Lens models."""
+"""Lens models, one a file. `lens.Lens` is their common face."""
