@@ -53,8 +53,8 @@ def _distortion(info: Any) -> tuple[str, tuple[float, ...]]:
     model, distortion = lens_model(info.distortion_model or "plumb_bob"), tuple(_field(info, "d"))
     if KALIBR_MODELS[model][2] and info.distortion_model != model:
         raise InputError(
-            f"camera_info's distortion_model is {info.distortion_model!r}, and no convention says how D holds "
-            "such a lens. Give a calibration file."
+            f"camera_info's distortion_model is {info.distortion_model!r}, and no convention says how D "
+            "holds such a lens. Give a calibration file."
         )
     usual = MODELS[model].sizes[-1]
     if not any(distortion[usual:]):  # drivers pad D with zeros, or leave out the last ones

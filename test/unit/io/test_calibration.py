@@ -31,10 +31,11 @@ def edited(path, old, new):
 @pytest.mark.parametrize(
     ("form", "old", "new", "message"),
     [
-        (files.kalibr, "pinhole", "omni", r"line 7: .*'omni' \(unified\) is not supported"),
-        (files.kalibr, "radtan", "fov", "'fov'.* is not supported"),
-        (files.vins_mono, "PINHOLE", "MEI", "'MEI'.* is not supported"),
-        (files.basalt, "pinhole-radtan8", "ds", "'ds' .double sphere. is not supported"),
+        (files.kalibr, "pinhole", "omni", "line 8: intrinsics has 4 numbers. Give 5"),
+        (files.kalibr, "radtan", "fov", "has 4 coefficients here. Give 1: w"),
+        (files.vins_mono, "PINHOLE", "MEI", "has no gamma1"),
+        (files.vins_mono, "PINHOLE", "SCARAMUZZA", "'SCARAMUZZA' is not supported"),
+        (files.basalt, "pinhole-radtan8", "ds", "has no xi"),
         (files.orb_slam, "PinHole", "Cylinder", "'Cylinder' is not supported"),
         (files.kalibr, "T_cam_imu", "T_other", "no camera-IMU transform"),
         (files.vins_mono, "estimate_extrinsic: 1", "estimate_extrinsic: 2", "no camera-IMU transform"),
