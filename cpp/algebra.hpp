@@ -19,20 +19,31 @@
 
 namespace spvio {
 
-// Separate partial sums let the compiler use vector registers without reordering any addition.
-template <typename T>
-SPVIO_INLINE T dot(const T* a, const T* b, int size) {
+// Σ term(i). Separate partial sums let the compiler use vector registers without reordering any addition.
+template <typename T, typename Term>
+SPVIO_INLINE T sum_of(int size, Term term) {
   constexpr int kLanes = 32 / sizeof(T);
   T sums[kLanes] = {};
   int i = 0;
   for (; i + kLanes <= size; i += kLanes) {
 #pragma GCC unroll 1
-    for (int lane = 0; lane < kLanes; ++lane) sums[lane] += a[i + lane] * b[i + lane];
+    for (int lane = 0; lane < kLanes; ++lane) sums[lane] += term(i + lane);
   }
   T total = 0;
-  for (; i < size; ++i) total += a[i] * b[i];
-  for (const T sum : sums) total += sum;
+  for (; i < size; ++i) total += term(i);
+  for (int lane = 0; lane < kLanes / 2; ++lane) sums[lane] += sums[lane + kLanes / 2];
+  for (int lane = 0; lane < kLanes / 2; ++lane) total += sums[lane];
   return total;
+}
+
+template <typename T>
+SPVIO_INLINE T sum(const T* values, int size) {
+  return sum_of<T>(size, [values](int i) { return values[i]; });
+}
+
+template <typename T>
+SPVIO_INLINE T dot(const T* a, const T* b, int size) {
+  return sum_of<T>(size, [a, b](int i) { return a[i] * b[i]; });
 }
 
 template <typename T>

@@ -2,12 +2,14 @@
 // arithmetic is in the other files. Each function is documented by its NumPy twin, which has the same name.
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
 
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
 #include <initializer_list>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "patches.hpp"
@@ -62,14 +64,14 @@ Image checked_image(const Array<std::uint8_t>& image) {
 
 PatchGrid checked_grid(int radius_px) {
   require(1 <= radius_px && radius_px <= kMaxRadiusPx, "the patch radius", "must be from 1 to 15");
-  return PatchGrid(radius_px);
+  return PatchGrid(2 * radius_px + 1);
 }
 
 py::tuple cut_patches(const Array<std::uint8_t>& image, const Array<float>& pixels, int radius_px) {
   const Image source = checked_image(image);
   const float* centres = checked(pixels, "pixels", {kAny, 2});
   const PatchGrid grid = checked_grid(radius_px);
-  const PatchGrid rimmed(radius_px + 1);
+  const PatchGrid rimmed(grid.side + 2);
   const py::ssize_t count = pixels.shape(0);
   const Result<float> templates({count, kTemplateRows, grid.size});
   const Result<float> contrast({count});
@@ -107,6 +109,29 @@ py::tuple align_patches(const Array<std::uint8_t>& image, const Array<float>& te
   return py::make_tuple(warps.array, correlation.array);
 }
 
+Array<float> flow_patches(const std::vector<Array<std::uint8_t>>& sources,
+                          const std::vector<Array<std::uint8_t>>& targets, const Array<float>& pixels,
+                          const Array<float>& guesses) {
+  require(sources.size() == targets.size(), "targets", "must have as many levels as sources");
+  std::vector<std::pair<Image, Image>> levels;
+  for (std::size_t level = 0; level < sources.size(); ++level) {
+    levels.emplace_back(checked_image(sources[level]), checked_image(targets[level]));
+  }
+  const float* centres = checked(pixels, "pixels", {kAny, 2});
+  const py::ssize_t count = pixels.shape(0);
+  const Result<float> warps({count, 2, 3});
+  std::copy_n(checked(guesses, "guesses", {count, 2, 3}), 6 * count, warps.data);
+  {
+    const Unlocked unlocked;
+    for (int level = static_cast<int>(levels.size()) - 1; level >= 0; --level) {
+      const auto& [source, target] = levels[level];
+      const float scale = std::ldexp(2.0F, level);
+      for (py::ssize_t i = 0; i < count; ++i) flow_patch(source, target, scale, centres + 2 * i, warps.data + 6 * i);
+    }
+  }
+  return warps.array;
+}
+
 // Before 2.12, pybind11 misreads the arrays of NumPy 2 without any error.
 void refuse_newer_numpy() {
 #if PYBIND11_VERSION_MAJOR == 2 && PYBIND11_VERSION_MINOR < 12
@@ -127,4 +152,5 @@ PYBIND11_MODULE(_kernels, module) {
   module.attr("SOURCE_DIGEST") = SPVIO_STRING(SPVIO_SOURCE_DIGEST);
   module.def("cut_patches", &spvio::cut_patches);
   module.def("align_patches", &spvio::align_patches);
+  module.def("flow_patches", &spvio::flow_patches);
 }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 
 #include "algebra.hpp"
 
@@ -13,6 +14,15 @@ constexpr float kConvergedPx = 0.03F;
 constexpr float kMaxStepPx = 1.5F;
 constexpr float kWeightSigmaRadii = 5.0F / 7.0F;
 constexpr double kShapeDamping = 0.03;
+
+constexpr int kFlowSide = 8;
+constexpr int kFlowPixels = kFlowSide * kFlowSide;
+constexpr float kFlowConvergedPx = 0.1F;
+constexpr float kFlowDamping = 0.01F;
+constexpr float kMinFlowCorrelation = 0.5F;
+
+const PatchGrid kFlowGrid(kFlowSide);
+const PatchGrid kRimmedFlowGrid(kFlowSide + 2);
 
 // Written so that NaN comes out as 0.
 inline float clamped(float x, float most) {
@@ -66,16 +76,49 @@ SPVIO_INLINE float centre(const PatchGrid& grid, float* __restrict grey) {
   return std::sqrt(dot(squares, grid.weight, grid.size));
 }
 
+// The flow's window around (u, v). It is not warped, so inside the image all its pixels blend alike.
+SPVIO_INLINE void sample_window(const Image& image, float u, float v, float* __restrict grey) {
+  const float left = u - kFlowGrid.radius;
+  const float top = v - kFlowGrid.radius;
+  if (!(left >= 0 && top >= 0 && left < static_cast<float>(image.width - kFlowSide - 1) &&
+        top < static_cast<float>(image.height - kFlowSide - 1))) {
+    const float warp[6] = {1, 0, u, 0, 1, v};
+    sample(image, kFlowGrid, warp, grey);
+    return;
+  }
+  const float right = left - static_cast<float>(static_cast<int>(left));
+  const float down = top - static_cast<float>(static_cast<int>(top));
+  const std::uint8_t* corner = image.grey + static_cast<int>(top) * image.width + static_cast<int>(left);
+  std::uint8_t near[kFlowPixels + kFlowSide];
+  std::uint8_t far[kFlowPixels + kFlowSide];
+  float across[kFlowPixels + kFlowSide];
+  for (int row = 0; row <= kFlowSide; ++row) {
+    std::memcpy(near + row * kFlowSide, corner + row * image.width, kFlowSide);
+    std::memcpy(far + row * kFlowSide, corner + row * image.width + 1, kFlowSide);
+  }
+  for (int i = 0; i < kFlowPixels + kFlowSide; ++i) {
+    across[i] = static_cast<float>(near[i]) + right * static_cast<float>(far[i] - near[i]);
+  }
+  for (int i = 0; i < kFlowPixels; ++i) grey[i] = across[i] + down * (across[i + kFlowSide] - across[i]);
+}
+
+// Takes the mean out of a window, and returns its norm.
+SPVIO_INLINE float centre_window(float* __restrict values) {
+  const float mean = sum(values, kFlowPixels) / kFlowPixels;
+  for (int i = 0; i < kFlowPixels; ++i) values[i] -= mean;
+  return std::sqrt(dot(values, values, kFlowPixels)) + 1e-2F;
+}
+
 }  // namespace
 
-PatchGrid::PatchGrid(int radius_px)
-    : radius(radius_px), side(2 * radius_px + 1), size(side * side), u(), v(), weight() {
-  const float sigma = kWeightSigmaRadii * static_cast<float>(radius);
+PatchGrid::PatchGrid(int side_px)
+    : radius(static_cast<float>(side_px - 1) / 2), side(side_px), size(side * side), u(), v(), weight() {
+  const float sigma = kWeightSigmaRadii * radius;
   float total = 0;
   for (int i = 0; i < size; ++i) {
     const int row = i / side;
-    u[i] = static_cast<float>(i % side - radius);
-    v[i] = static_cast<float>(row - radius);
+    u[i] = static_cast<float>(i % side) - radius;
+    v[i] = static_cast<float>(row) - radius;
     weight[i] = std::exp(-(u[i] * u[i] + v[i] * v[i]) / (2 * sigma * sigma));
     total += weight[i];
   }
@@ -163,6 +206,60 @@ SPVIO_VECTORISED float align_patch(const Image& image, const PatchGrid& grid, co
     if (!(shift_px > kConvergedPx)) break;
   }
   return correlation;
+}
+
+SPVIO_VECTORISED void flow_patch(const Image& source, const Image& target, float scale, const float* pixel,
+                                 float* warp) {
+  const float area = std::max(warp[0] * warp[4] - warp[1] * warp[3], 1e-2F);
+  const float back[6] = {warp[4] / area,  -warp[1] / area, pixel[0] / scale,
+                         -warp[3] / area, warp[0] / area,  pixel[1] / scale};
+  constexpr int kWide = kFlowSide + 2;
+  float wide[kWide * kWide];
+  float expected[kFlowPixels];
+  float slope_u[kFlowPixels];
+  float slope_v[kFlowPixels];
+  sample(source, kRimmedFlowGrid, back, wide);
+  for (int row = 0; row < kFlowSide; ++row) {
+#pragma GCC unroll 1
+    for (int column = 0; column < kFlowSide; ++column) {
+      const float* here = wide + (row + 1) * kWide + column + 1;
+      expected[row * kFlowSide + column] = here[0];
+      slope_u[row * kFlowSide + column] = (here[1] - here[-1]) / 2;
+      slope_v[row * kFlowSide + column] = (here[kWide] - here[-kWide]) / 2;
+    }
+  }
+  const float expected_norm = centre_window(expected);
+  const float norm_u = centre_window(slope_u);
+  const float norm_v = centre_window(slope_v);
+  const float damping = kFlowDamping * (norm_u * norm_u + norm_v * norm_v);
+  const float uu = norm_u * norm_u + damping;
+  const float vv = norm_v * norm_v + damping;
+  const float uv = dot(slope_u, slope_v, kFlowPixels);
+  const float determinant = uu * vv - uv * uv;
+  const float expected_u = dot(slope_u, expected, kFlowPixels);
+  const float expected_v = dot(slope_v, expected, kFlowPixels);
+
+  float u = warp[2] / scale;
+  float v = warp[5] / scale;
+  float grey[kFlowPixels];
+  float norm = 1;
+  for (int iteration = 0; iteration < kMaxSteps; ++iteration) {
+    sample_window(target, u, v, grey);
+    norm = centre_window(grey);
+    const float error_u = dot(slope_u, grey, kFlowPixels) * expected_norm / norm - expected_u;
+    const float error_v = dot(slope_v, grey, kFlowPixels) * expected_norm / norm - expected_v;
+    const float step_u = (vv * error_u - uv * error_v) / determinant;
+    const float step_v = (uu * error_v - uv * error_u) / determinant;
+    const float shift_px = std::max(std::abs(step_u), std::abs(step_v));
+    const float fraction = 1 / std::max(shift_px / kMaxStepPx, 1.0F);
+    u -= fraction * step_u;
+    v -= fraction * step_v;
+    if (!(shift_px > kFlowConvergedPx)) break;
+  }
+  if (dot(expected, grey, kFlowPixels) > kMinFlowCorrelation * norm * expected_norm) {
+    warp[2] = u * scale;
+    warp[5] = v * scale;
+  }
 }
 
 }  // namespace spvio

@@ -1,4 +1,4 @@
-// Patch templates and their alignment. The twins are in spvio_ros/frontend/templates.py.
+// Patch templates, their alignment, and optical flow. The twins are in spvio_ros/frontend/templates.py.
 #pragma once
 
 #include <cstdint>
@@ -17,9 +17,9 @@ constexpr int kMaxPatchPixels = (2 * kMaxRadiusPx + 3) * (2 * kMaxRadiusPx + 3);
 
 // The pixels of a square patch, row by row: their offsets from its centre, and their weights.
 struct PatchGrid {
-  explicit PatchGrid(int radius_px);
+  explicit PatchGrid(int side_px);
 
-  int radius;
+  float radius;
   int side;
   int size;
   float u[kMaxPatchPixels];
@@ -38,5 +38,9 @@ PatchQuality cut_patch(const Image& image, const PatchGrid& grid, const PatchGri
 
 // Refines `warp` (2, 3) in place, and returns the correlation.
 float align_patch(const Image& image, const PatchGrid& grid, const float* patch_template, float* warp);
+
+// Moves the centre of `warp` (2, 3), which maps offsets from `pixel` in the source into the target, by
+// Lucas-Kanade steps. `pixel` and `warp` are in units of 1 / `scale` of these images' pixels.
+void flow_patch(const Image& source, const Image& target, float scale, const float* pixel, float* warp);
 
 }  // namespace spvio

@@ -22,11 +22,17 @@ _MAX_STEP_PX = 1.5
 _CONVERGED_PX = 0.03
 _SHAPE_DAMPING = 0.03  # keeps the shape that a plain corner cannot determine
 
+_FLOW_SIDE_PX = 8
+_FLOW_CONVERGED_PX = 0.1
+_FLOW_DAMPING = 0.01  # keeps a window from running along an edge
+_MIN_FLOW_CORRELATION = 0.5  # a level that fits worse leaves the guess as it was
+
 
 @cache
-def _grid(radius_px: int) -> tuple[Array, Array]:
+def _grid(side_px: int) -> tuple[Array, Array]:
     """A patch's pixels, row by row: (u, v, 1) as (3, pixels), and their weights."""
-    v, u = np.mgrid[-radius_px : radius_px + 1, -radius_px : radius_px + 1].reshape(2, -1)
+    radius_px = (side_px - 1) / 2
+    v, u = np.indices((side_px, side_px)).reshape(2, -1) - radius_px
     weight = np.exp(-(u**2 + v**2) / (2 * (_WEIGHT_SIGMA_RADII * radius_px) ** 2))
     return np.array([u, v, np.ones_like(u)], np.float32), (weight / weight.sum()).astype(np.float32)
 
@@ -46,6 +52,14 @@ def _sample(image: Array, warps: Array, grid: Array) -> Array:
     return cv2.remap(image, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
 
+def _grey_and_slopes(image: Array, warps: Array, side_px: int) -> tuple[Array, Array]:
+    """Patches (n, pixels), and their gradients along u and v, (n, 2, pixels)."""
+    count, size = len(warps), side_px**2
+    wide = _sample(image, warps, _grid(side_px + 2)[0]).reshape(count, side_px + 2, side_px + 2)
+    slopes = np.stack([wide[:, 1:-1, 2:] - wide[:, 1:-1, :-2], wide[:, 2:, 1:-1] - wide[:, :-2, 1:-1]], 1)
+    return wide[:, 1:-1, 1:-1].reshape(count, size), slopes.reshape(count, 2, size) / 2
+
+
 @kernel
 def cut_patches(image: Array, pixels: Array, radius_px: int) -> tuple[Array, Array, Array]:
     """The patches around pixels (n, 2) of a uint8 image.
@@ -55,18 +69,12 @@ def cut_patches(image: Array, pixels: Array, radius_px: int) -> tuple[Array, Arr
     in the weakest direction.
     """
     count, side = len(pixels), 2 * radius_px + 1
-    grid, weight = _grid(radius_px)
-    rimmed = _sample(image.astype(np.float32), warps_at(pixels), _grid(radius_px + 1)[0])
-    rimmed = rimmed.reshape(count, side + 2, side + 2)
-    grey = rimmed[:, 1:-1, 1:-1].reshape(count, side**2)
+    grid, weight = _grid(side)
+    grey, slopes = _grey_and_slopes(image.astype(np.float32), warps_at(pixels), side)
     grey = grey - (grey @ weight)[:, None]
     contrast = np.sqrt((grey * grey) @ weight) + np.float32(1e-3)
     grey /= contrast[:, None]
-    slopes = np.stack(
-        [rimmed[:, 1:-1, 2:] - rimmed[:, 1:-1, :-2], rimmed[:, 2:, 1:-1] - rimmed[:, :-2, 1:-1]], 1
-    )
-    slopes = slopes.reshape(count, 2, 1, side**2) / (2 * contrast[:, None, None, None])
-    descent = (slopes * grid).reshape(count, 6, side**2)
+    descent = ((slopes / contrast[:, None, None])[:, :, None] * grid).reshape(count, 6, side**2)
     weighted_grey = grey * weight
     descent -= (descent @ weight)[..., None] + (descent @ weighted_grey[..., None]) * grey[:, None]
     weighted = descent * weight
@@ -85,7 +93,7 @@ def cut_patches(image: Array, pixels: Array, radius_px: int) -> tuple[Array, Arr
 @kernel
 def align_patches(image: Array, templates: Array, slots: Array, guesses: Array) -> tuple[Array, Array]:
     """The warps (n, 2, 3) of `templates[slots]` that fit a uint8 image best, and each fit's correlation."""
-    grid, weight = _grid(isqrt(templates.shape[2]) // 2)
+    grid, weight = _grid(isqrt(templates.shape[2]))
     image = image.astype(np.float32)
     warps, correlation = guesses.astype(np.float32), np.zeros(len(slots), np.float32)
     active = np.arange(len(slots))
@@ -104,6 +112,54 @@ def align_patches(image: Array, templates: Array, slots: Array, guesses: Array) 
         if not len(active):
             break
     return warps, correlation
+
+
+@kernel
+def flow_patches(sources: list[Array], targets: list[Array], pixels: Array, guesses: Array) -> Array:
+    """Coarse-to-fine Lucas-Kanade, on images at a half, a quarter and so on of the size that pixels refer to.
+
+    `guesses` (n, 2, 3) map offsets from `pixels` (n, 2) in the source into the target, and come back with better
+    centres. Unlike OpenCV's, this flow uses the predicted change of shape, and ignores a change of exposure.
+    """
+    warps = guesses.astype(np.float32)
+    (a, b), (c, d) = warps[:, :, :2].transpose(1, 2, 0)
+    back = warps_at(pixels)
+    back[:, :, :2] = (np.array([[d, -b], [-c, a]]) / np.maximum(a * d - b * c, 1e-2)).transpose(2, 0, 1)
+    for level in reversed(range(len(sources))):
+        scale = 2 << level
+        back[:, :, 2] = pixels / scale
+        source, target = sources[level].astype(np.float32), targets[level].astype(np.float32)
+        centres, correlation = _flow(source, back, target, warps[:, :, 2] / scale)
+        fits = correlation > _MIN_FLOW_CORRELATION
+        warps[fits, :, 2] = centres[fits] * scale
+    return warps
+
+
+def _flow(source: Array, source_warps: Array, target: Array, centres: Array) -> tuple[Array, Array]:
+    expected, slopes = _grey_and_slopes(source, source_warps, _FLOW_SIDE_PX)
+    expected, expected_norm = _centred(expected)
+    slopes, slope_norms = _centred(slopes)
+    hessian = slopes @ slopes.swapaxes(1, 2)
+    hessian[:, (0, 1), (0, 1)] = slope_norms**2 + _FLOW_DAMPING * (slope_norms**2).sum(1, keepdims=True)
+    solver = np.linalg.inv(hessian) @ slopes
+    correlation = np.zeros(len(centres), np.float32)
+    active = np.arange(len(centres))
+    for _ in range(_MAX_STEPS):
+        grey, norm = _centred(_sample(target, warps_at(centres[active]), _grid(_FLOW_SIDE_PX)[0]))
+        grey *= (expected_norm[active] / norm)[:, None]
+        correlation[active] = np.einsum("ni,ni->n", grey, expected[active]) / expected_norm[active] ** 2
+        step = np.einsum("nki,ni->nk", solver[active], grey - expected[active])
+        shift_px = np.abs(step).max(1)
+        centres[active] -= step / np.maximum(shift_px / _MAX_STEP_PX, 1)[:, None]
+        active = active[shift_px > _FLOW_CONVERGED_PX]
+        if not len(active):
+            break
+    return centres, correlation
+
+
+def _centred(windows: Array) -> tuple[Array, Array]:
+    windows = windows - windows.mean(-1, keepdims=True)
+    return windows, np.sqrt(np.einsum("...i,...i->...", windows, windows)) + np.float32(1e-2)
 
 
 def deformation(warps: Array) -> Array:
