@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>spvio_ros</name>
-  <version>1.0.0</version>
+  <version>1.1.0</version>
   <description>Visual-inertial odometry (SP-VIO) that repairs its path after the camera was blinded</description>
   <maintainer email="maintainers@users.noreply.spvioros.example">Spvioros maintainers</maintainer>
   <license>Apache-2.0</license>
@@ -33,6 +33,7 @@
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
+  <exec_depend>visualization_msgs</exec_depend>
 
   <exec_depend>launch</exec_depend>
   <exec_depend>launch_ros</exec_depend>

@@ -21,7 +21,7 @@ from benchmarks import common
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.evaluation.consistency import estimates_of
-from spvio_ros.io.euroc_writer import write_euroc
+from spvio_ros.io.datasets.euroc_writer import write_euroc
 from spvio_ros.io.opening import open_recording
 from spvio_ros.odometry import Odometry
 from spvio_ros.pipeline.threaded_runner import ThreadedRunner

@@ -1,5 +1,6 @@
-// The Python module spvio_ros._kernels. This file checks shapes, allocates results and releases the GIL; the
-// arithmetic is in the other files. Each function is documented by its NumPy twin, which has the same name.
+// The Python module spvio_ros._kernels. This file checks shapes and allocates results; the arithmetic is in
+// the other files. The GIL is released unless the work takes less time than getting it back would.
+// Each function is documented by its NumPy twin, which has the same name.
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
@@ -12,6 +13,7 @@
 #include <utility>
 #include <vector>
 
+#include "lens.hpp"
 #include "patches.hpp"
 
 namespace py = pybind11;
@@ -132,6 +134,47 @@ Array<float> flow_patches(const std::vector<Array<std::uint8_t>>& sources,
   return warps.array;
 }
 
+Lens checked_lens(const std::string& model, const Array<double>& parameters) {
+  return {model, checked(parameters, "parameters", {kAny}), parameters.size()};
+}
+
+Array<double> project(const std::string& model, const Array<double>& parameters, const Array<double>& points_cam) {
+  const Lens lens = checked_lens(model, parameters);
+  const double* points = checked(points_cam, "points_cam", {kAny, 3});
+  const py::ssize_t count = points_cam.shape(0);
+  const Result<double> pixels({count, 2});
+  for (py::ssize_t i = 0; i < count; ++i) lens.project(Vec3::at(points + 3 * i), pixels.data + 2 * i);
+  return pixels.array;
+}
+
+Array<double> unproject(const std::string& model, const Array<double>& parameters, const Array<double>& radii,
+                        double max_radius, const Array<double>& pixels) {
+  const Lens lens = checked_lens(model, parameters);
+  const double* table = checked(radii, "radii", {kAny});
+  require(2 <= radii.size() && radii.size() <= kFieldSteps, "radii", "must have from 2 to 256 values");
+  const auto table_size = static_cast<int>(radii.size());
+  const double* given = checked(pixels, "pixels", {kAny, 2});
+  const py::ssize_t count = pixels.shape(0);
+  const Result<double> bearings({count, 3});
+  for (py::ssize_t i = 0; i < count; ++i) {
+    lens.unproject(given + 2 * i, table, table_size, max_radius).store(bearings.data + 3 * i);
+  }
+  return bearings.array;
+}
+
+py::tuple differentiate(const std::string& model, const Array<double>& parameters, const Array<double>& points_cam) {
+  const Lens lens = checked_lens(model, parameters);
+  const double* points = checked(points_cam, "points_cam", {kAny, 3});
+  const py::ssize_t count = points_cam.shape(0);
+  const py::ssize_t width = parameters.size();
+  const Result<double> by_point({count, 2, 3});
+  const Result<double> by_parameters({count, 2, width});
+  for (py::ssize_t i = 0; i < count; ++i) {
+    lens.differentiate(Vec3::at(points + 3 * i), by_point.data + 6 * i, by_parameters.data + 2 * width * i);
+  }
+  return py::make_tuple(by_point.array, by_parameters.array);
+}
+
 // Before 2.12, pybind11 misreads the arrays of NumPy 2 without any error.
 void refuse_newer_numpy() {
 #if PYBIND11_VERSION_MAJOR == 2 && PYBIND11_VERSION_MINOR < 12
@@ -153,4 +196,7 @@ PYBIND11_MODULE(_kernels, module) {
   module.def("cut_patches", &spvio::cut_patches);
   module.def("align_patches", &spvio::align_patches);
   module.def("flow_patches", &spvio::flow_patches);
+  module.def("project", &spvio::project);
+  module.def("unproject", &spvio::unproject);
+  module.def("differentiate", &spvio::differentiate);
 }

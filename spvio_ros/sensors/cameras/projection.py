@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
+from spvio_ros.kernels import kernel
 from spvio_ros.sensors.cameras import (
     double_sphere,
     equidistant,
@@ -69,12 +70,14 @@ def field_of(model: str, distortion: tuple[float, ...]) -> Field:
     return Field(np.maximum.accumulate(radii[: rim + 1]), float(max_radius), float(_ANGLES_RAD[rim]))
 
 
+@kernel
 def project(model: str, parameters: Array, points_cam: Array) -> Array:
     """Pixels (n, 2) of points (n, 3)."""
     plane = MODELS[model].project(np.ascontiguousarray(points_cam.T), parameters[4:].tolist())
     return np.ascontiguousarray((plane * parameters[:2, None] + parameters[2:4, None]).T)
 
 
+@kernel
 def unproject(model: str, parameters: Array, radii: Array, max_radius: float, pixels: Array) -> Array:
     """Unit bearings (n, 3) of pixels (n, 2), by Newton's method from a look-up in the `Field`'s radii.
 
@@ -101,6 +104,7 @@ def unproject(model: str, parameters: Array, radii: Array, max_radius: float, pi
     return np.ascontiguousarray(bearings.T)
 
 
+@kernel
 def differentiate(model: str, parameters: Array, points_cam: Array) -> tuple[Array, Array]:
     """At points (n, 3): ∂pixel/∂point (n, 2, 3) and ∂pixel/∂parameters (n, 2, k)."""
     plane, J_point, J_coefficients = MODELS[model].linearise(
