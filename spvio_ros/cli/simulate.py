@@ -17,10 +17,26 @@ from spvio_ros.errors import InputError
 @click.option("--images", is_flag=True, help="Render images instead of writing feature tracks.")
 @click.option("--stereo", is_flag=True, help="Simulate two cameras.")
 @click.option("--duration", type=options.DURATION, help="Simulate this long instead of the path once.")
-def simulate(scenario: str, out: Path, seed: int, images: bool, stereo: bool, duration: float | None) -> None:
+@click.option(
+    "--readout",
+    type=options.INSTANT,
+    default=0.0,
+    help="A rolling shutter's time from its first row to its last.",
+)
+@click.option("--wheels", is_flag=True, help="Simulate the rover's wheel odometry.")
+def simulate(
+    scenario: str,
+    out: Path,
+    seed: int,
+    images: bool,
+    stereo: bool,
+    duration: float | None,
+    readout: float,
+    wheels: bool,
+) -> None:
     """Write a simulated recording, with its truth, as a EuRoC folder.
 
-    SCENARIO is uav, pedestrian, car, room, or a TUM trajectory file to follow.
+    SCENARIO is uav, pedestrian, car, room, rover, or a TUM trajectory file to follow.
     """
     from spvio_ros.io.datasets.euroc_writer import write_euroc
     from spvio_ros.pipeline.progress import with_progress
@@ -30,7 +46,15 @@ def simulate(scenario: str, out: Path, seed: int, images: bool, stereo: bool, du
     imu = out / "mav0/imu0/sensor.yaml"
     if (out / "mav0").exists() and not (imu.is_file() and b"noise_is_exact" in imu.read_bytes()):
         raise InputError(f"{out} holds a recording that is not simulated. Give another folder with --out.")
-    simulation = simulator.simulate(scenario, seed=seed, images=images, stereo=stereo, duration_s=duration)
+    simulation = simulator.simulate(
+        scenario,
+        seed=seed,
+        images=images,
+        stereo=stereo,
+        duration_s=duration,
+        readout_s=readout,
+        wheels=wheels,
+    )
     frames = len(simulation.frame_stamps_ns)
     write_euroc(out, simulation.rig, with_progress(simulation.events(), frames), simulation.truth)
     click.echo(f"{frames} frames in {out}")

@@ -1,16 +1,20 @@
-"""How each carrier moves. Body axes are x forward, y left and z up; every built-in path goes on for ever."""
+"""How each carrier moves. Every built-in path goes on for ever.
+
+The IMU's axes are x forward, y left and z up, except on the rover.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import erf
 
 from spvio_ros.arrays import Array
-from spvio_ros.geometry.rotations import I3, cross, exp, from_quaternion, norm, unit
+from spvio_ros.geometry.rotations import I3, cross, exp, from_quaternion, norm, transform, unit
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.simulation.motion import Poses, without_sign_flips
 
@@ -49,6 +53,27 @@ class Circuit:
         self.at = CubicSpline(t_s, np.vstack([points, points[:1]]), bc_type="periodic")
 
 
+class Drive:
+    """A closed route on a flat floor, driven by commands of (duration_s, speed_m_s, turn_rate_rad_s)."""
+
+    def __init__(self, commands: Sequence[tuple[float, float, float]]) -> None:
+        step_s, easing_s = 0.01, 0.25
+        durations_s, *values = np.array(commands).T
+        steps = np.repeat(values, np.rint(durations_s / step_s).astype(int), 1)
+        smooth = gaussian_filter1d(steps, easing_s / step_s, mode="wrap", truncate=6)
+        speed_m_s, turn_rate_rad_s = np.hstack([smooth, smooth[:, :1]])
+        t_s = np.arange(len(speed_m_s)) * step_s
+        yaw_rad = cumulative_trapezoid(turn_rate_rad_s, t_s, initial=0)
+        place_m = cumulative_trapezoid(speed_m_s * [np.cos(yaw_rad), np.sin(yaw_rad)], t_s, initial=0)
+        self.lap_s = float(t_s[-1])
+        self._lap = CubicSpline(t_s, np.vstack([place_m, yaw_rad]).T)
+
+    def at(self, t_s: Array) -> tuple[Array, Array]:
+        """Positions and rotations of the wheel frame."""
+        x_m, y_m, yaw_rad = self._lap(t_s % self.lap_s).T
+        return np.column_stack([x_m, y_m, np.zeros_like(x_m)]), exp(yaw_rad[:, None] * I3[2])
+
+
 # fmt: off
 AIRWAY = Circuit(
     [(0, 0, 10), (60, -10, 14), (110, 20, 20), (100, 70, 24), (55, 60, 18), (30, 100, 14), (-25, 115, 20),
@@ -65,7 +90,13 @@ ROAD = Circuit(
      (330, 470, 9), (90, 520, 18), (40, 760, 10), (-260, 720, 3), (-280, 330, 8), (-20, 260, 4), (0, 0, 1.5)],
     length_m=3700, bend_m=32, top_speed_m_s=21, lateral_m_s2=2.5,
 )
+# Twice half a lap: from rest along an aisle, a quarter turn on the spot, on, round a bend, on, and a stop.
+AISLES = Drive(
+    [(2, 0, 0), (8, 0.5, 0), (3, 0, np.pi / 6), (4, 0.5, 0), (3, 0.5, np.pi / 6), (3, 0.5, 0), (2, 0, 0)] * 2
+)
 # fmt: on
+# The rover's IMU sits ahead of the axle and above it, across the robot and not quite level.
+T_WHEELS_IMU = transform(exp(np.array([0.02, -0.03, np.pi / 2])), np.array([0.15, -0.04, 0.3]))
 
 
 def _waves(t_s: Array, amplitudes: Sequence[float], periods_s: Sequence[float]) -> Array:
@@ -110,6 +141,12 @@ def room(t_s: Array) -> tuple[Array, Array]:
     )
     yaw = _waves(t_s, (0, 0, 1.2), (1, 1, 17.0)) + 0.1 * t_s[:, None] * I3[2]
     return position + 1.5 * I3[2], exp(yaw) @ exp(_waves(t_s, (0.12, 0.1, 0.1), (3.1, 4.1, 4.7)))
+
+
+def rover(t_s: Array) -> tuple[Array, Array]:
+    """A differential-drive robot indoors. Its speed is steady, which hides the scale from one camera."""
+    position_m, R_world_wheels = AISLES.at(t_s)
+    return position_m + R_world_wheels @ T_WHEELS_IMU[:3, 3], R_world_wheels @ T_WHEELS_IMU[:3, :3]
 
 
 def recorded(trajectory: Trajectory) -> Poses:

@@ -44,25 +44,29 @@ class Hall:
         self._shape = (lens.height_px, lens.width_px)
         pixels = np.indices(self._shape)[::-1].reshape(2, -1).T
         self._rays = np.ascontiguousarray(lens.bearings(pixels).T, np.float32)
+        self._no_ray = np.flatnonzero(~lens.valid(pixels))
         self._noise = np.rint(rng.normal(0, _NOISE_GREY, 2 * len(pixels))).astype(np.int16)
 
     def views(self, T_world_cams: Array) -> tuple[Array, ...]:
-        return tuple(self._image(T[:3, :3], T[:3, 3]) for T in T_world_cams)
+        """One image a camera, from poses (cameras, rows, 4, 4). A global shutter has one row."""
+        return tuple(self._image(T[:, :3, :3], T[:, :3, 3]) for T in T_world_cams)
 
-    def _image(self, R_world_cam: Array, origin_m: Array) -> Array:
+    def _image(self, R_world_rows: Array, origins_m: Array) -> Array:
+        rays = self._rays.reshape(3, len(origins_m), -1).swapaxes(0, 1)
         # Of each pair of walls, the one that a ray meets gives the positive inverse range.
-        clearances_m = np.concatenate([self._high_m - origin_m, self._low_m - origin_m])
-        towards_walls = np.vstack([R_world_cam, R_world_cam]) / clearances_m[:, None]
-        range_m = 1 / (towards_walls.astype(np.float32) @ self._rays).max(0)
+        clearances_m = np.hstack([self._high_m - origins_m, self._low_m - origins_m])
+        towards_walls = np.hstack([R_world_rows, R_world_rows]) / clearances_m[..., None]
+        range_m = 1 / (towards_walls.astype(np.float32) @ rays).max(1, keepdims=True)
         to_tiles = _TEXTURE_FROM_WORLD / (self._texel_m * _SIDE)
-        tiles = (to_tiles @ R_world_cam).astype(np.float32) @ self._rays
+        tiles = (to_tiles @ R_world_rows).astype(np.float32) @ rays
         tiles *= range_m
-        tiles += (to_tiles @ origin_m % 1).astype(np.float32)[:, None]
+        tiles += (to_tiles @ origins_m[..., None] % 1).astype(np.float32)
         tiles -= np.floor(tiles)
-        u, v = tiles.reshape(2, *self._shape) * _SIDE
+        u, v = tiles.swapaxes(0, 1).reshape(2, *self._shape) * _SIDE
         # Far walls take a blurred copy, or they would shimmer.
         level = np.clip(np.rint(2 * np.log2(range_m * (1.3 * self._texels_a_pixel_at_1_m))), 0, _BLURS - 1)
         image = cv2.remap(self._textures, u, v + level.reshape(self._shape) * (_SIDE + 1), cv2.INTER_LINEAR)
+        image.flat[self._no_ray] = 0
         first = self._rng.integers(image.size)
         noise = self._noise[first : first + image.size].reshape(self._shape)
         return cv2.add(cv2.GaussianBlur(image, (3, 3), 0.6), noise, dtype=cv2.CV_8U)

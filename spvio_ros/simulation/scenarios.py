@@ -9,7 +9,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
-from spvio_ros.geometry.rotations import I3, exp, from_quaternion, norm, transform
+from spvio_ros.geometry.rotations import I3, exp, from_quaternion, inverse, norm, transform
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.io.trajectories import read_trajectory
 from spvio_ros.sensors.cameras.lens import Lens
@@ -53,6 +53,8 @@ class Scenario:
     imu_hz: float = 400.0
     points: int = 100
     pixel_noise_px: float = 1.0
+    T_imu_wheels: Array | None = None  # of a carrier that has wheel odometry
+    wheel_hz: float = 50.0
 
 
 def _mount(tilt_down_deg: float) -> Array:
@@ -75,6 +77,15 @@ SCENARIOS = {
     ),
     "room": Scenario(
         poses=paths.room, duration_s=30, depths_m=(2, 7), T_imu_cam=_mount(10), camera_hz=20, imu_hz=200
+    ),
+    "rover": Scenario(
+        poses=paths.rover,
+        duration_s=paths.AISLES.lap_s,
+        depths_m=(2, 7),
+        T_imu_cam=inverse(paths.T_WHEELS_IMU) @ transform(_LOOKING_AHEAD, np.array([0.2, 0.0, 0.35])),
+        T_imu_wheels=inverse(paths.T_WHEELS_IMU),
+        camera_hz=15,
+        imu_hz=200,
     ),
 }
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from heapq import merge
 from pathlib import Path
 
@@ -11,19 +11,22 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
+from spvio_ros.errors import InputError
 from spvio_ros.estimate import InitialState
 from spvio_ros.geometry.rotations import I3, to_quaternion, transform
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
-from spvio_ros.sensors.rig import Camera, ImuNoise, Rig
+from spvio_ros.sensors.measurements import Event, Frame, ImuSample, Tracks, WheelSample
+from spvio_ros.sensors.rig import Camera, ImuNoise, Rig, Wheels
 from spvio_ros.simulation.motion import Motion
 from spvio_ros.simulation.paths import with_rests
 from spvio_ros.simulation.points import PointField
 from spvio_ros.simulation.rendering import Hall
 from spvio_ros.simulation.scenarios import MEMS, Scenario, find_scenario
+from spvio_ros.simulation.wheels import WheelErrors, wheel_readings
 
 FIRST_FRAME_NS = 1_600_000_000 * 10**9  # as large as a real clock's stamps
 _IMU_MARGIN_S = 0.5
+_MAX_READOUT_S = 0.2
 _TURN_ON_BIAS_SQRT_HZ = 10.0  # times the noise density: 0.1°/s and 2 mg for the MEMS part
 
 
@@ -35,6 +38,9 @@ class Simulation:
     rig: Rig
     truth: Trajectory  # at every IMU sample
     frame_stamps_ns: Array
+    wheel_scales: Array  # (2,): the factors by which the speed and the turn rate read too high
+    _wheels: Sequence[WheelSample]
+    _readout_s: float
     _motion: Motion
     _origin_m: Array
     _time_offset_s: float
@@ -49,15 +55,18 @@ class Simulation:
         start_s: float = 0.0,
         duration_s: float | None = None,
         blackouts: Sequence[tuple[float, float]] = (),
-    ) -> Iterator[ImuSample | Frame]:
-        """IMU samples and frames in order of time, as a recording gives them. Every call gives the same."""
+    ) -> Iterator[Event]:
+        """Samples and frames in order of time, as a recording gives them. Every call gives the same."""
         end_s = start_s + (np.inf if duration_s is None else duration_s)
-        t_s = _seconds(self.truth.t_ns)
-        chosen = (t_s >= start_s - _IMU_MARGIN_S) & (t_s <= end_s + _IMU_MARGIN_S)
+
+        def is_near(t_ns: Array | int) -> Array:
+            return (_seconds(t_ns) >= start_s - _IMU_MARGIN_S) & (_seconds(t_ns) <= end_s + _IMU_MARGIN_S)
+
+        chosen = is_near(self.truth.t_ns)
         readings = self._imu[chosen]
         samples = map(ImuSample, map(int, self.truth.t_ns[chosen]), readings[:, :3], readings[:, 3:])
-        frames = self._frames(start_s, end_s, blackouts)
-        return merge(samples, frames, key=lambda event: event.t_ns)
+        wheels = (sample for sample in self._wheels if is_near(sample.t_ns))
+        return merge(samples, wheels, self._frames(start_s, end_s, blackouts), key=lambda event: event.t_ns)
 
     def state_at(self, t_ns: int) -> InitialState:
         t_s = float(_seconds(t_ns))
@@ -77,12 +86,18 @@ class Simulation:
         rng = np.random.default_rng([self._seed, 1])
         stamps_s = _seconds(self.frame_stamps_ns)
         exposures_s = stamps_s + self._time_offset_s
-        positions_m, rotations = self._motion.position_m(exposures_s), self._motion.R_world_imu(exposures_s)
+        positions_m = self._motion.position_m(exposures_s)
         world = Hall(self.scenario, positions_m, rng) if self._images else PointField(self.scenario, rng)
         T_imu_cams = np.array([camera.T_imu_cam for camera in self.rig.cameras])
+        row_times_s = (
+            np.linspace(-0.5, 0.5, self.scenario.lens.height_px if self._readout_s else 1) * self._readout_s
+        )
         for index in np.flatnonzero((stamps_s >= start_s) & (stamps_s < end_s)):
-            views: tuple[Array | Tracks, ...]
-            views = world.views(transform(rotations[index], positions_m[index]) @ T_imu_cams)
+            t_s = exposures_s[index] + row_times_s
+            T_world_imu = np.tile(np.eye(4), (len(t_s), 1, 1))
+            T_world_imu[:, :3, :3] = self._motion.R_world_imu(t_s)
+            T_world_imu[:, :3, 3] = self._motion.position_m(t_s)
+            views: tuple[Array | Tracks, ...] = world.views(T_world_imu @ T_imu_cams[:, None])
             if any(begin_s <= stamps_s[index] < begin_s + length_s for begin_s, length_s in blackouts):
                 views = tuple(
                     Tracks(view.ids[:0], view.pixels[:0]) if isinstance(view, Tracks) else np.zeros_like(view)
@@ -109,6 +124,17 @@ def _imu_errors(noise: ImuNoise, count: int, rate_hz: float, rng: np.random.Gene
     return turn_on + np.cumsum(steps, 0) * walk / np.sqrt(rate_hz), white * density * np.sqrt(rate_hz)
 
 
+def _wheel_odometry(
+    scenario: Scenario, motion: Motion, t_ns: Array, errors: WheelErrors, seed: int
+) -> tuple[Wheels, list[WheelSample], Array]:
+    if scenario.T_imu_wheels is None:
+        raise InputError("This scenario has no wheel odometry. Simulate rover, or leave out --wheels.")
+    rng = np.random.default_rng([seed, 2])
+    readings, scales = wheel_readings(motion, scenario.T_imu_wheels, _seconds(t_ns), errors, rng)
+    samples = list(map(WheelSample, t_ns.tolist(), *readings.T.tolist()))
+    return Wheels(T_imu_wheels=scenario.T_imu_wheels), samples, scales
+
+
 def simulate(
     scenario: str | Path | Scenario,
     *,
@@ -121,12 +147,18 @@ def simulate(
     earth_rate_rad_s: Sequence[float] | Array = (0.0, 0.0, 0.0),
     time_offset_s: float = 0.0,
     origin_m: Sequence[float] = (0.0, 0.0, 0.0),
+    readout_s: float = 0.0,
+    wheels: bool | WheelErrors = False,
 ) -> Simulation:
     """Simulates a scenario, given by name, by trajectory file or in full.
 
     `rests` are (start_s, duration_s) of standing still. The Earth's rate is along the world's axes.
-    `time_offset_s` is the true t_imu − t_camera, of which the rig knows nothing. `origin_m` moves the path.
+    `origin_m` moves the path. `time_offset_s` is the true t_imu − t_camera. `readout_s` is a rolling
+    shutter's time from its first row to its last, with the stamp at the middle. The rig knows of neither.
+    `wheels` adds wheel odometry, with the default errors or the given ones, to a scenario that has wheels.
     """
+    if not abs(readout_s) <= _MAX_READOUT_S:
+        raise InputError(f"The readout time is {readout_s}. Give it in seconds, up to {_MAX_READOUT_S}.")
     scenario = scenario if isinstance(scenario, Scenario) else find_scenario(scenario)
     duration_s = scenario.duration_s if duration_s is None else duration_s
     margin_s = _IMU_MARGIN_S + abs(time_offset_s)
@@ -143,11 +175,22 @@ def simulate(
         )
         for index in range(2 if stereo else 1)
     )
+    rig = Rig(cameras=cameras, imu_noise=imu_noise)
+    wheel_samples: list[WheelSample] = []
+    wheel_scales = np.ones(2)
+    if wheels:
+        errors = wheels if isinstance(wheels, WheelErrors) else WheelErrors()
+        wheel_stamps_ns = _stamps_ns(-margin_s, duration_s + margin_s, scenario.wheel_hz)
+        mount, wheel_samples, wheel_scales = _wheel_odometry(scenario, motion, wheel_stamps_ns, errors, seed)
+        rig = replace(rig, wheels=mount)
     return Simulation(
         scenario=scenario,
-        rig=Rig(cameras=cameras, imu_noise=imu_noise),
+        rig=rig,
         truth=Trajectory(t_ns, motion.position_m(t_s) + origin_m, to_quaternion(motion.R_world_imu(t_s))),
         frame_stamps_ns=_stamps_ns(0, duration_s, scenario.camera_hz),
+        wheel_scales=wheel_scales,
+        _wheels=wheel_samples,
+        _readout_s=readout_s,
         _motion=motion,
         _origin_m=np.array(origin_m),
         _time_offset_s=time_offset_s,

@@ -8,11 +8,13 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
+from spvio_ros import InputError, Lens
 from spvio_ros.geometry.rotations import transform
-from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Frame, ImuSample, WheelSample
 from spvio_ros.sensors.rig import ImuNoise
 from spvio_ros.simulation.scenarios import MEMS, SCENARIOS
 from spvio_ros.simulation.simulate import FIRST_FRAME_NS, simulate
+from spvio_ros.simulation.wheels import WheelErrors
 
 PERFECT = ImuNoise(gyro_noise_density=0, gyro_random_walk=0, accel_noise_density=0, accel_random_walk=0)
 
@@ -113,6 +115,90 @@ def test_corners_in_the_images_move_as_the_true_poses_say():
     errors = np.linalg.norm(projected(T_world_cam(simulation, second.t_ns), lens, points) - later, axis=1)
     assert len(corners) == 100
     assert np.median(errors) < 0.25
+
+
+def whirling(t_s):
+    """Turns about a slanted axis at 2 rad/s, while it moves at 3 m/s."""
+    return t_s[:, None] * (1, 2, 2), Rotation.from_rotvec(t_s[:, None] * (0, 1.2, 1.6)).as_matrix()
+
+
+@pytest.mark.parametrize("readout_s", [0.03, -0.03])
+def test_a_rolling_shutter_sees_each_point_at_its_rows_time(readout_s):
+    scenario = replace(SCENARIOS["room"], poses=whirling, pixel_noise_px=1e-6, points=40)
+    simulation = simulate(scenario, duration_s=0.15, readout_s=readout_s)
+    frames, lens = frames_of(simulation), scenario.lens
+    common = set.intersection(*(set(frame.views[0].ids) for frame in frames))
+    assert len(common) > 15
+    for feature in common:
+        pixels = [f.views[0].pixels[f.views[0].ids == feature] for f in frames]
+        delays_ns = [round((pixel[0, 1] / 479 - 0.5) * readout_s * 1e9) for pixel in pixels]
+        poses = [T_world_cam(simulation, f.t_ns + ns) for f, ns in zip(frames, delays_ns, strict=True)]
+        point = triangulated(poses[::2], lens, pixels[::2])
+        assert np.abs(projected(poses[1], lens, point) - pixels[1]).max() < 1e-3
+    assert simulation.rig.cameras[0].readout_s is None
+
+
+def test_a_row_of_a_rolling_image_is_that_of_a_global_one_at_its_time():
+    lens = Lens(width_px=160, height_px=121, fx=100, fy=100, cx=80, cy=60)
+    scenario = replace(
+        SCENARIOS["room"], lens=lens, poses=lambda t_s: (np.zeros((len(t_s), 3)), whirling(t_s)[1])
+    )
+
+    def rows(**timing):
+        return frames_of(simulate(scenario, images=True, duration_s=0.01, **timing))[0].views[0][
+            [20, 60, 100]
+        ]
+
+    rolling = rows(readout_s=0.06).astype(int)
+    for index, offset_s in enumerate([-0.02, 0, 0.02]):
+        differences = np.abs(rolling - rows(time_offset_s=offset_s)).mean(1)
+        assert differences[index] < 1
+        assert np.delete(differences, index).min() > 5
+
+
+def test_a_fisheye_has_points_behind_it_and_black_corners():
+    lens = Lens(
+        width_px=96, height_px=96, fx=22, fy=22, cx=48, cy=48, model="double-sphere", distortion=(-0.2, 0.6)
+    )
+    scenario = replace(SCENARIOS["room"], lens=lens, pixel_noise_px=1e-6)
+    tracks, image = (
+        frames_of(simulate(scenario, images=i, duration_s=0.3))[-1].views[0] for i in (False, True)
+    )
+    assert len(tracks.ids) > 95
+    assert lens.valid(tracks.pixels).all()
+    assert lens.bearings(tracks.pixels)[:, 2].min() < -0.2
+    assert image[:5, :5].max() < 12 < image[40:56, :5].min()
+
+
+def wheels_of(simulation):
+    return np.array([event[1:] for event in simulation.events() if isinstance(event, WheelSample)])
+
+
+def test_perfect_wheels_integrate_to_the_truth_over_more_than_a_lap():
+    exact = WheelErrors(scale_sigma=0, speed_noise_m_s=0, turn_rate_noise_rad_s=0)
+    simulation = simulate(replace(SCENARIOS["rover"], camera_hz=0.1), duration_s=55, wheels=exact)
+    speed, turn_rate = wheels_of(simulation).T
+    yaw = cumulative_trapezoid(turn_rate, dx=0.02, initial=0)
+    path = cumulative_trapezoid(speed * [np.cos(yaw), np.sin(yaw), 0 * yaw], dx=0.02, initial=0).T
+    truth, lever = simulation.truth, simulation.rig.wheels.T_imu_wheels[:3, 3]
+    axle = truth.positions_m + Rotation.from_quat(truth.orientations_xyzw).apply(lever)
+    assert np.abs(path - axle[::4]).max() < 3e-3
+    assert ((np.abs(speed) < 0.01) & (turn_rate > 0.5)).sum() > 100  # turns on the spot
+    assert np.median(speed) == pytest.approx(0.5, abs=0.01)
+
+
+def test_wheels_have_a_scale_error_noise_and_slip_and_read_nothing_at_rest():
+    scenario = replace(SCENARIOS["rover"], camera_hz=0.1)
+    simulation = simulate(scenario, duration_s=9, wheels=WheelErrors(slips=[(8, 0.5)]))
+    readings = wheels_of(simulation)[25:]
+    assert not readings[:40].any()
+    assert abs(simulation.wheel_scales[0] - 1) > 0.005
+    assert readings[150:400, 0].mean() == pytest.approx(0.5 * simulation.wheel_scales[0], abs=0.002)
+    assert readings[150:400].std(0) == pytest.approx([0.01, 0.02], rel=0.15)
+    assert readings[400:425, 0].mean() == pytest.approx(0.75, abs=0.04)
+    assert np.array_equal(imu_of(simulation), imu_of(simulate(scenario, duration_s=9)))
+    with pytest.raises(InputError, match="no wheel odometry"):
+        simulate("uav", duration_s=1, wheels=True)
 
 
 def test_the_seed_decides_everything():
