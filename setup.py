@@ -14,7 +14,7 @@ name = manifest.findtext("name")
 
 
 def kernels() -> Extension:
-    # `colcon build --symlink-install` runs a link to this file in another folder, and pip wants relative paths.
+    # `colcon build --symlink-install` runs this file from another folder, and pip wants relative paths.
     folder = Path("cpp") if Path("cpp").is_dir() else Path(__file__).resolve().parent / "cpp"
     files = sorted(folder.glob("*.[ch]pp"))
     digest = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
@@ -38,7 +38,7 @@ def kernels() -> Extension:
 
 
 class OptionalBuild(build_ext):
-    """Installs without the kernels if they do not build. `optional=True` fails in place on Humble's setuptools."""
+    """Goes on if the kernels do not build. `optional=True` fails in place with Humble's setuptools."""
 
     def run(self) -> None:
         try:

@@ -24,7 +24,8 @@ def _is_stale(module: ModuleType) -> bool:
     sources = sorted((Path(__file__).resolve().parents[1] / "cpp").glob("*.[ch]pp"))
     if not any(source.name == "bindings.cpp" for source in sources):
         return False
-    return bool(module.SOURCE_DIGEST != hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest())
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+    return bool(digest != module.SOURCE_DIGEST)
 
 
 def _load() -> tuple[ModuleType | None, str]:

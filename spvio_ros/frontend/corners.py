@@ -6,39 +6,56 @@ import cv2
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.baton import aside
 from spvio_ros.frontend.pyramid import Pyramid
-from spvio_ros.frontend.templates import RADIUS_PX, cut_patches
+from spvio_ros.frontend.templates import cut_patches
 
-_SPACING = 0.45  # of the distance between features on an even grid
+_SPACING, _BUCKET = 0.45, 2.0  # in units of the distance between features on an even grid
 _MIN_QUALITY = 0.003  # of the best corner
 _MIN_SHARPNESS = 0.015  # edges and blur fall below this
 _MIN_SLOPE_GREY_PER_PX = 1.0
+_MIN_DISTANCE_PX = 3.0
 
 
-def find_corners(pyramid: Pyramid, taken: Array, total: int) -> tuple[Array, Array]:
-    """Pixels of `pyramid.fine` that bring the features at `taken` up to `total`, and their templates."""
-    coarse = pyramid.coarse
-    spacing = max(round(_SPACING * np.sqrt(coarse.size / total)), 2)
-    rim = RADIUS_PX // 2 + 2
-    free = np.zeros_like(coarse)
-    free[rim:-rim, rim:-rim] = 255
-    u, v = np.clip(np.rint(taken / 2).astype(int), 0, np.array(coarse.shape[::-1]) - 1).T
-    free = _clear(free, u, v, spacing)
-    with aside():
-        found = cv2.goodFeaturesToTrack(coarse, total - len(taken), _MIN_QUALITY, spacing, mask=free)
+def find_corners(
+    pyramid: Pyramid, allowed: Array, taken: Array, on_robot: Array, total: int, radius_px: int
+) -> tuple[Array, Array]:
+    """Pixels (n, 2) of `pyramid.fine` that bring the features at `taken` up to `total`, and their templates.
+
+    `allowed` is a uint8 mask at half the size. A wider margin is kept from the pixels `on_robot`.
+    """
+    half = pyramid.halves[0]
+    even_px = np.sqrt(half.size / total)
+    spacing = max(round(_SPACING * even_px), 2)
+    free = allowed.copy()
+    for pixels, margin in (taken, int(0.85 * spacing)), (on_robot, 2 * spacing):
+        for u, v in np.rint(pixels / 2).astype(int).tolist():
+            free[max(v - margin, 0) : v + margin + 1, max(u - margin, 0) : u + margin + 1] = 0
+    found = cv2.goodFeaturesToTrack(half, 0, _MIN_QUALITY, spacing, mask=free)
     pixels = np.empty((0, 2), np.float32) if found is None else 2 * found.reshape(-1, 2)
-    templates, contrast_grey, sharpness = cut_patches(pyramid.fine, pixels, RADIUS_PX)
-    good = trackable(contrast_grey, sharpness)
+    wanted = total - len(taken)
+    pixels = pixels[_sparse_buckets_first(pixels, taken, _BUCKET * 2 * even_px)[: 2 * wanted]]
+    templates, contrast_grey, sharpness = cut_patches(pyramid.fine, pixels, radius_px)
+    good = np.flatnonzero(trackable(contrast_grey, sharpness))[:wanted]
     return pixels[good], templates[good]
 
 
-def _clear(free: Array, u: Array, v: Array, spacing: int) -> Array:
-    marks = np.zeros_like(free)
-    marks[v, u] = 255
-    return cv2.subtract(free, cv2.dilate(marks, np.ones((2 * int(0.85 * spacing) + 1,) * 2, np.uint8)))
+def _sparse_buckets_first(pixels: Array, taken: Array, bucket_px: float) -> Array:
+    """An order for corners that come strongest first, so that one rich part of the image cannot take all."""
+    buckets = (np.concatenate([taken, pixels]) // bucket_px).astype(int) @ (1, 1 << 16)
+    order = np.argsort(buckets, kind="stable")
+    place_in_bucket = np.empty(len(buckets), int)
+    place_in_bucket[order] = np.arange(len(buckets)) - np.searchsorted(buckets[order], buckets[order])
+    return np.argsort(place_in_bucket[len(taken) :], kind="stable")
 
 
 def trackable(contrast_grey: Array, sharpness: Array) -> Array:
+    """Whether patches, as `cut_patches` rates them, fix a position in both directions."""
     slope = contrast_grey * np.sqrt(np.maximum(sharpness, 0))
     return (sharpness > _MIN_SHARPNESS) & (slope > _MIN_SLOPE_GREY_PER_PX)
+
+
+def repeats_older(pixels: Array) -> Array:
+    """Whether each of the pixels (n, 2) has run into one before it. The two would share their errors."""
+    u, v = np.ascontiguousarray(pixels.T)
+    near = (np.abs(u[:, None] - u) < _MIN_DISTANCE_PX) & (np.abs(v[:, None] - v) < _MIN_DISTANCE_PX)
+    return near.argmax(1) < np.arange(len(pixels)) if len(pixels) else np.zeros(0, bool)

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
 
 import numpy as np
 
-from spvio_ros.baton import aside
 from spvio_ros.config import Config
 from spvio_ros.frontend.frozen_image import FROZEN, FrozenImageDetector, stand_still
 from spvio_ros.frontend.pyramid import Pyramid
 from spvio_ros.frontend.tracked_frame import NO_IMAGE, Bearings, Feedback, TrackedFrame
-from spvio_ros.frontend.tracker import MIN_FEATURES, Tracker
+from spvio_ros.frontend.tracker import MIN_FEATURES, Motion, Tracker
 from spvio_ros.frontend.views import checked_views
 from spvio_ros.geometry.rotations import I3
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sensors.rig import Rig
-from spvio_ros.sync.sequencer import Step, View
+from spvio_ros.sync.imu_window import ImuWindow
+from spvio_ros.sync.sequencer import Step
 
 _MAX_BRIDGE_NS = 1_000_000_000  # features are looked for again after a loss this short
 _MIN_GIVEN_FEATURES = 3
@@ -29,20 +28,21 @@ _NO_TRACKS = Tracks(np.empty(0, np.int64), np.empty((0, 2)))
 class FrontEnd:
     def __init__(self, rig: Rig, config: Config) -> None:
         self._rig = rig
-        self._tracker = Tracker(rig, config.max_features)
+        self._lenses = tuple(camera.lens for camera in rig.cameras)
+        self._tracker = Tracker(rig, config)
         self._pyramids: dict[int, Pyramid] = {}
         self._repeats = [FrozenImageDetector() for _ in rig.cameras]
-        self._stuck = (
-            FrozenImageDetector()
-        )  # under fresh noise: a frozen analogue feed, or marks on a lens cap
+        # Under fresh noise: a frozen analogue feed, or marks on a lens cap.
+        self._stuck = FrozenImageDetector()
         self._tracks = [_NO_TRACKS for _ in rig.cameras]
         self._last_ns: int | None = None
         self._tracked_ns: int | None = None
         self._R_tracked_imu = I3  # the IMU's turn since the last frame that had features
 
     def process(self, step: Step, feedback: Feedback) -> TrackedFrame:
-        views = checked_views(_decoded(step), self._rig)
+        views = checked_views(step.views() if callable(step.views) else step.views, self._rig)
         began_s = time.thread_time()
+        self._lenses = feedback.lenses or tuple(camera.lens for camera in self._rig.cameras)
         images = tuple(view if isinstance(view, np.ndarray) else None for view in views)
         given = {camera: view for camera, view in enumerate(views) if isinstance(view, Tracks)}
         if given:
@@ -55,31 +55,39 @@ class FrontEnd:
                 step, {c: Pyramid(i) for c, i in enumerate(images) if i is not None}, feedback
             )
         tracks = tuple(found.get(camera, _NO_TRACKS) for camera in range(len(views)))
-        rays = tuple(
-            Bearings.through(camera.lens, t) for camera, t in zip(self._rig.cameras, tracks, strict=True)
-        )
         return TrackedFrame(
-            step.t_ns, step.imu, images, tracks, rays, loss, (time.thread_time() - began_s) * 1e3, step.wheels
+            t_ns=step.t_ns,
+            imu=step.imu,
+            images=images,
+            tracks=tracks,
+            rays=tuple(map(Bearings.through, self._lenses, tracks)),
+            loss=loss,
+            tracking_ms=(time.thread_time() - began_s) * 1e3,
+            wheels=step.wheels,
+            stamp_jitter_ns=step.stamp_jitter_ns,
+            stamp_sigma_ns=step.stamp_sigma_ns,
         )
 
     def _track(
         self, step: Step, pyramids: dict[int, Pyramid], feedback: Feedback
     ) -> tuple[dict[int, Tracks], str | None]:
-        turning = self._follow_gyro(step, feedback)
+        exposed_ns = step.t_ns - step.stamp_jitter_ns
+        turning = self._follow_gyro(exposed_ns, step.imu, feedback)
         flaws = {c: self._flaw(c, pyramid, turning, feedback.moving) for c, pyramid in pyramids.items()}
         usable = {camera: pyramid for camera, pyramid in pyramids.items() if flaws[camera] is None}
-        if self._tracked_ns is None or step.t_ns - self._tracked_ns > _MAX_BRIDGE_NS:
+        if self._tracked_ns is None or exposed_ns - self._tracked_ns > _MAX_BRIDGE_NS:
             self._tracker.forget()
         R_imu_cams = [
             feedback.R_imu_cam @ self._rig.cameras[0].T_imu_cam[:3, :3].T @ c.T_imu_cam[:3, :3]
             for c in self._rig.cameras
         ]
-        turns = [R.T @ self._R_tracked_imu.T @ R for R in R_imu_cams]
-        dt_s = (step.t_ns - (self._tracked_ns or 0)) * 1e-9
+        dt_s = min(max((exposed_ns - (self._tracked_ns or 0)) * 1e-9, 1e-3), 1.0)
+        motion = Motion([R.T @ self._R_tracked_imu.T @ R for R in R_imu_cams], dt_s, turning)
         while usable:
-            tracks, followed = self._tracker.track(usable, turns, min(dt_s, 1.0))
+            tracks, followed = self._tracker.track(usable, self._lenses, motion)
             if tracks:
-                self._tracked_ns, self._R_tracked_imu = step.t_ns, I3
+                self._tracked_ns = exposed_ns
+                self._R_tracked_imu = I3
                 return tracks, self._judge(tracks, followed, turning)
             flaws[min(usable)] = "fog, blur or no texture"
             del usable[min(usable)]
@@ -98,27 +106,20 @@ class FrontEnd:
             self._tracker.forget()
         return "features cannot be followed" if was_stuck or followed < MIN_FEATURES else None
 
-    def _follow_gyro(self, step: Step, feedback: Feedback) -> bool:
+    def _follow_gyro(self, exposed_ns: int, imu: ImuWindow, feedback: Feedback) -> bool:
         """Adds this step's turn, and tells whether the rig is plainly turning."""
-        last_ns, self._last_ns = self._last_ns, step.t_ns
-        if last_ns is None:
+        last_ns, self._last_ns = self._last_ns, exposed_ns
+        if last_ns is None or exposed_ns <= last_ns:
             return False
-        imu = step.imu.between(last_ns + feedback.time_offset_ns, step.t_ns + feedback.time_offset_ns)
+        imu = imu.between(last_ns + feedback.time_offset_ns, exposed_ns + feedback.time_offset_ns)
         turn = imu.rotations(feedback.gyro_bias_rad_s)[-1]
         self._R_tracked_imu = self._R_tracked_imu @ turn
         unknown_bias_rad_s = 0 if feedback.gyro_bias_rad_s.any() else _MAX_GYRO_BIAS_RAD_S
-        turn_rad = np.sqrt(max(3 - turn.trace(), 0)) - unknown_bias_rad_s * (step.t_ns - last_ns) * 1e-9
-        return bool(turn_rad * self._rig.cameras[0].lens.fx > _PLAIN_TURN_PX)
+        turn_rad = np.sqrt(max(3 - turn.trace(), 0)) - unknown_bias_rad_s * (exposed_ns - last_ns) * 1e-9
+        return bool(turn_rad * self._lenses[0].fx > _PLAIN_TURN_PX)
 
     def _flaw(self, camera: int, pyramid: Pyramid, turning: bool, moving: bool) -> str | None:
         before, self._pyramids[camera] = self._pyramids.get(camera), pyramid
         repeats = before is not None and pyramid.repeats(before)
         frozen = self._repeats[camera].observe(repeats, turning, moving)
         return pyramid.flaw or (FROZEN if frozen else None)
-
-
-def _decoded(step: Step) -> View | Sequence[View]:
-    if not callable(step.views):
-        return step.views
-    with aside():
-        return step.views()

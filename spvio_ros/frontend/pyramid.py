@@ -7,40 +7,50 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 
-_MAX_PIXELS = 1_200_000  # past this, a patch would see too little of the scene
+_MAX_PIXELS = 800_000  # past this, a patch would see more blur and noise than scene
+_MAX_HALVINGS, _MIN_SIDE_PX = 4, 16
 _MIN_CONTRAST_GREY = 1.5
 # Detail at a quarter of the size, over that at the full: 0.7 for sensor noise, 2 to 4 for a scene.
 _MIN_COARSE_DETAIL = 1.1
 
 
+def tracking_scale(width_px: int, height_px: int) -> int:
+    """The raw pixels in one pixel of the image that features are aligned in: 1, 2, 4 and so on."""
+    scale = 1
+    while width_px * height_px > _MAX_PIXELS * scale**2:
+        scale *= 2
+    return scale
+
+
 class Pyramid:
+    """Pixel (u, v) of a level is pixel (2u, 2v) of the level before."""
+
     def __init__(self, image: Array) -> None:
-        self.scale = 1  # raw pixels in one pixel of `fine`
-        while image.size > _MAX_PIXELS:
-            image, self.scale = cv2.pyrDown(image), self.scale * 2
+        self.scale = tracking_scale(*image.shape[::-1])
+        for _ in range(self.scale.bit_length() - 1):
+            image = cv2.pyrDown(image)
         self.fine = image  # for patch alignment
-        half = cv2.pyrDown(image)
-        mean, contrast = (float(x[0, 0]) for x in cv2.meanStdDev(half))
-        self.flaw = _flaw(half, mean, contrast)
-        # Lucas-Kanade assumes constant brightness, so take the exposure out.
-        gain = 50 / max(contrast, 5)
-        self.coarse = cv2.addWeighted(half, gain, half, 0, 110 - gain * mean)  # for corners and first guesses
+        self.halves = [cv2.pyrDown(image)]  # for corners and optical flow
+        while len(self.halves) < _MAX_HALVINGS and min(self.halves[-1].shape) >= 2 * _MIN_SIDE_PX:
+            self.halves.append(cv2.pyrDown(self.halves[-1]))
+        self.flaw = _flaw(self.halves[0])
 
     def repeats(self, other: Pyramid) -> bool:
-        return bool(cv2.norm(self.coarse, other.coarse, cv2.NORM_INF) == 0) and np.array_equal(
-            self.fine, other.fine
-        )
+        return np.array_equal(self.halves[-1], other.halves[-1]) and np.array_equal(self.fine, other.fine)
 
 
-def _flaw(half: Array, mean: float, contrast: float) -> str | None:
+def _flaw(half: Array) -> str | None:
+    mean, contrast = (float(x[0, 0]) for x in cv2.meanStdDev(half))
     if contrast >= _MIN_CONTRAST_GREY:
-        rows, columns = (side // 4 for side in half.shape)
-        blocks = cv2.resize(half[: 4 * rows, : 4 * columns], (columns, rows), interpolation=cv2.INTER_AREA)
-        return None if _detail(blocks) > _MIN_COARSE_DETAIL * _detail(half) else "only sensor noise"
+        rows, columns = (max(side // 4, 2) for side in half.shape)
+        blocks = half[: 4 * rows, : 4 * columns]
+        for size in (2 * columns, 2 * rows), (columns, rows):  # OpenCV halves much faster than it quarters
+            blocks = cv2.resize(blocks, size, interpolation=cv2.INTER_AREA)
+        return None if _detail(blocks, 1) > _MIN_COARSE_DETAIL * _detail(half, 4) else "only sensor noise"
     return "black image" if mean < 30 else "saturated image" if mean > 225 else "blank image"
 
 
-def _detail(image: Array) -> float:
+def _detail(image: Array, row_step: int) -> float:
     """The RMS mixed difference, which is blind to vignetting and to a sensor's rows and columns."""
-    across = cv2.subtract(image[:, 1:], image[:, :-1], dtype=cv2.CV_16S)
-    return float(cv2.norm(across[1:], across[:-1]) / np.sqrt(image.size))
+    down = cv2.subtract(image[1::row_step], image[:-1:row_step], dtype=cv2.CV_16S)
+    return float(cv2.norm(down[:, 1:], down[:, :-1]) / np.sqrt(down.size))

@@ -15,7 +15,6 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.kernels import kernel
 
-RADIUS_PX = 7
 _WEIGHT_SIGMA_RADII = 5 / 7
 _MAX_STEPS = 6
 _MAX_STEP_PX = 1.5
@@ -64,9 +63,9 @@ def _grey_and_slopes(image: Array, warps: Array, side_px: int) -> tuple[Array, A
 def cut_patches(image: Array, pixels: Array, radius_px: int) -> tuple[Array, Array, Array]:
     """The patches around pixels (n, 2) of a uint8 image.
 
-    Returns their templates (n, 7, patch pixels), which map sampled grey values to the warp's six steps and the
-    gain; their contrast in grey levels; and their sharpness per px², which is how fast the correlation falls
-    in the weakest direction.
+    Returns their templates (n, 7, patch pixels), which map sampled grey values to the warp's six steps and
+    the gain; their contrast in grey levels; and their sharpness per px², which is how fast the correlation
+    falls in the weakest direction.
     """
     count, side = len(pixels), 2 * radius_px + 1
     grid, weight = _grid(side)
@@ -118,8 +117,8 @@ def align_patches(image: Array, templates: Array, slots: Array, guesses: Array) 
 def flow_patches(sources: list[Array], targets: list[Array], pixels: Array, guesses: Array) -> Array:
     """Coarse-to-fine Lucas-Kanade, on images at a half, a quarter and so on of the size that pixels refer to.
 
-    `guesses` (n, 2, 3) map offsets from `pixels` (n, 2) in the source into the target, and come back with better
-    centres. Unlike OpenCV's, this flow uses the predicted change of shape, and ignores a change of exposure.
+    `guesses` (n, 2, 3) map offsets from `pixels` (n, 2) in the source into the target, and come back with
+    better centres. Unlike OpenCV's, this flow uses the predicted change of shape, and ignores exposure.
     """
     warps = guesses.astype(np.float32)
     (a, b), (c, d) = warps[:, :, :2].transpose(1, 2, 0)

@@ -37,6 +37,8 @@ class TrackedFrame:
     loss: str | None  # why this frame shows nothing to go by
     tracking_ms: float
     wheels: WheelWindow | None = None
+    stamp_jitter_ns: int = 0  # these two as in `Step`
+    stamp_sigma_ns: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Follows features through the images of one or two cameras.
 
 One camera leads: it is tracked from frame to frame and gets the new corners. The other is matched to it
-with the same patches, and takes the lead when it fails.
+with the same templates, and takes the lead when it fails.
 """
 
 from __future__ import annotations
@@ -12,154 +12,182 @@ from dataclasses import dataclass
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.frontend.corners import find_corners, trackable
-from spvio_ros.frontend.matching import match
+from spvio_ros.config import Config
+from spvio_ros.frontend.corners import find_corners, repeats_older
+from spvio_ros.frontend.masks import ImageMask, RobotBodyDetector
+from spvio_ros.frontend.matching import CameraTracks, Matcher, around, median
 from spvio_ros.frontend.pyramid import Pyramid
-from spvio_ros.frontend.templates import RADIUS_PX, cut_patches, deformation, warps_at
-from spvio_ros.geometry.rotations import cross, dot, inverse, nearest_yaw, unit
+from spvio_ros.frontend.templates import warps_at
+from spvio_ros.geometry.rotations import cross, dot, inverse, unit
+from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sensors.rig import Rig
 
 MIN_FEATURES = 8
-_REFILL_BELOW = 0.85
-_WORN_CORRELATION = 0.9
-_RENEW_BATCH, _FRAYED_CORRELATION = 10, 0.82  # renewal waits for so many, unless one is this bad
-_WORN_DEFORMATION = 1.5
 _MAX_EPIPOLAR_PX = 2.0
+_MAX_EXTRAPOLATION_S = 0.15
+_REFILL_BELOW = 0.85
+# A track ends when its patch has changed (1 - correlation) by this much, and many times more than is typical.
+# Blur and light change all patches alike. One that changes alone straddles two depths or a glint.
+_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN = 0.02, 6.0
+_CENTRE_AND_STEPS_PX = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 
 
-@dataclass(eq=False)
-class _CameraTracks:
-    """Where one camera last saw the features."""
+@dataclass(frozen=True)
+class Motion:
+    """What is known of the rig's motion since the last frame that gave features."""
 
-    pyramid: Pyramid
-    rows: Array  # which features
-    warps: Array
-    drift_px_s: Array  # how they moved beyond what the gyro explains
-
-    @property
-    def pixels(self) -> Array:
-        return self.warps[:, :, 2]
+    R_now_before: Sequence[Array]  # (3, 3) for each camera, from the gyro
+    dt_s: float
+    turning: bool  # beyond what the gyro's bias could feign
 
 
 class Tracker:
-    def __init__(self, rig: Rig, max_features: int) -> None:
-        self._rig, self._max_features = rig, max_features
-        self._ids = np.empty(0, np.int64)
+    def __init__(self, rig: Rig, config: Config) -> None:
+        self._rig = rig
+        self._max_features = config.max_features
+        self._radius_px = 7
+        self._masks = [ImageMask(camera, self._radius_px) for camera in rig.cameras]
+        self._lenses = [camera.lens for camera in rig.cameras]
+        # A feature keeps one slot in these tables. Half of them are for features on the robot itself.
+        slot_count = 2 * config.max_features
+        self._ids = np.zeros(slot_count, np.int64)
+        self._matcher = Matcher(slot_count, self._radius_px, 0.75)
+        self._robot_body = RobotBodyDetector(slot_count)
         self._next_id = 0
-        self._templates = cut_patches(np.zeros((2, 2), np.uint8), np.empty((0, 2)), RADIUS_PX)[0]
-        self._sights: dict[int, _CameraTracks] = {}
+        self._seen: dict[int, CameraTracks] = {}
         self._refill_below = 0.0
 
     def forget(self) -> None:
-        self._sights = {}
+        self._seen = {}
 
     def track(
-        self, pyramids: dict[int, Pyramid], turns: Sequence[Array], dt_s: float
+        self, pyramids: dict[int, Pyramid], lenses: Sequence[Lens], motion: Motion
     ) -> tuple[dict[int, Tracks], int]:
-        """The features in each usable pyramid, and how many of them were followed from before.
+        """The features in each camera's pyramid, and how many of them were followed from before.
 
-        `turns` holds each camera's R_now_before since the last call that returned features. A frame that
-        gives too few returns none, and leaves the tracker ready to pick up from the frame before it.
+        A frame that gives too few returns none, and leaves the tracker ready to pick up from the one before.
         """
-        lead = min(pyramids, key=lambda camera: (camera not in self._sights, camera))
-        pyramid = pyramids[lead]
-        sight, correlation = self._follow(lead, pyramid, turns[lead], dt_s)
-        followed = len(sight.rows)
-        ids, templates = self._ids[sight.rows], self._templates_of(sight.rows)
-        _renew_worn(sight, templates, correlation)
-        warps, drift = sight.warps, sight.drift_px_s
+        self._lenses = list(lenses)
+        lead = min(pyramids, key=lambda camera: (camera not in self._seen, camera))
+        seen, correlation = self._follow(lead, pyramids[lead], motion)
+        followed = np.count_nonzero(~self._robot_body.withheld[seen.slots])
+        corners = None
         if followed < min(max(self._refill_below, 4 * MIN_FEATURES), self._max_features):
-            pixels, new_templates = find_corners(pyramid, sight.pixels, self._max_features)
-            ids = np.concatenate([ids, np.arange(self._next_id, self._next_id + len(pixels))])
-            self._next_id += len(pixels)
-            templates, warps = (
-                np.concatenate([templates, new_templates]),
-                np.concatenate([warps, warps_at(pixels)]),
-            )
-            drift = np.concatenate([drift, _nearest(pixels, sight.pixels, drift)])
-            self._refill_below = _REFILL_BELOW * len(ids)
+            distinct = ~repeats_older(seen.pixels)
+            seen, correlation = seen.only(distinct), correlation[distinct]
+            corners = self._find_corners(lead, seen)
+            self._refill_below = _REFILL_BELOW * (followed + len(corners[0]))
         else:
             # A scene that was poor in corners is searched again now and then.
-            self._refill_below += dt_s * (_REFILL_BELOW * self._max_features - self._refill_below)
-        if len(ids) < MIN_FEATURES:
+            self._refill_below += motion.dt_s * (_REFILL_BELOW * self._max_features - self._refill_below)
+        if followed + (len(corners[0]) if corners else 0) < MIN_FEATURES:
             return {}, 0
-        sights = {lead: _CameraTracks(pyramid, np.arange(len(ids)), warps, drift)}
+        self._matcher.refresh_templates(seen, correlation)
+        if corners:
+            seen = self._with_new_features(seen, *corners)
+        by_camera = {lead: seen}
         for camera in pyramids.keys() - {lead}:
-            sights[camera] = self._match_across(lead, sights[lead], camera, pyramids[camera], ids, templates)
-        self._ids, self._templates = ids, templates
-        self._sights = {camera: s for camera, s in sights.items() if len(s.rows) >= MIN_FEATURES}
-        return {
-            c: Tracks(ids[s.rows], s.pixels * float(s.pyramid.scale)) for c, s in self._sights.items()
-        }, followed
+            by_camera[camera] = self._match_stereo(lead, seen, camera, pyramids[camera])
+        self._seen = {camera: seen for camera, seen in by_camera.items() if len(seen.slots) >= MIN_FEATURES}
+        return {camera: self._reported(seen) for camera, seen in self._seen.items()}, int(followed)
 
-    def _templates_of(self, rows: Array) -> Array:
-        return self._templates if len(rows) == len(self._ids) else self._templates[rows]
+    def _reported(self, seen: CameraTracks) -> Tracks:
+        rows = np.flatnonzero(~self._robot_body.withheld[seen.slots])[: self._max_features]
+        return Tracks(self._ids[seen.slots[rows]], seen.pixels[rows] * float(seen.pyramid.scale))
 
-    def _follow(self, camera: int, pyramid: Pyramid, turn: Array, dt_s: float) -> tuple[_CameraTracks, Array]:
-        before = self._sights.get(camera)
+    def _follow(self, camera: int, pyramid: Pyramid, motion: Motion) -> tuple[CameraTracks, Array]:
+        """The features that are found again in one camera, and their correlations."""
+        before = self._seen.get(camera)
         if before is None:
-            return _CameraTracks(
-                pyramid, np.empty(0, int), warps_at(np.empty((0, 2))), np.empty((0, 2))
-            ), np.empty(0)
-        templates = self._templates_of(before.rows)
-        turned = self._transfer(before, camera, turn, camera)
+            nothing = np.empty((0, 2))
+            return CameraTracks(pyramid, np.empty(0, int), warps_at(nothing), nothing), np.empty(0)
+        turned = self._rotated(before, camera, motion.R_now_before[camera], camera)
         guesses = turned.copy()
-        guesses[:, :, 2] += before.drift_px_s * min(dt_s, 0.15)
-        warps, correlation = match(before.pyramid, before.pixels, pyramid, guesses, templates)
+        parallax_px = before.parallax_px_s * min(motion.dt_s, _MAX_EXTRAPOLATION_S)
+        guesses[:, :, 2] += parallax_px
+        warps, correlation = self._best_match(before, pyramid, self._masks[camera], guesses, parallax_px)
+        found = correlation > 0
+        typical_change = median(1 - correlation[found]) if found.any() else 0
+        unchanged = 1 - correlation < max(_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN * typical_change)
+        parallax_px_s = (warps[:, :, 2] - turned[:, :, 2]) / motion.dt_s
+        kept = np.flatnonzero(found & unchanged)
+        seen = CameraTracks(pyramid, before.slots, warps, parallax_px_s).only(kept)
+        turn_px = (turned[:, :, 2] - before.pixels)[kept]
+        self._robot_body.observe(seen.slots, seen.pixels, turn_px, motion.turning)
+        return seen, correlation[kept]
+
+    def _best_match(
+        self, before: CameraTracks, pyramid: Pyramid, mask: ImageMask, guesses: Array, parallax_px: Array
+    ) -> tuple[Array, Array]:
+        warps, correlation = self._matcher.match(before, pyramid, mask, guesses, parallax_px)
         if np.count_nonzero(correlation) < 0.5 * len(correlation):
             # The gyro may mislead: a gap in its stream, or a wrong calibration that we want to name.
-            plain = match(before.pyramid, before.pixels, pyramid, before.warps, templates)
-            if np.count_nonzero(plain[1]) > np.count_nonzero(correlation):
-                warps, correlation = plain
-        kept = correlation > 0
-        drift = (warps[kept, :, 2] - turned[kept, :, 2]) / dt_s
-        return _CameraTracks(pyramid, before.rows[kept], warps[kept], drift), correlation[kept]
+            unaided = self._matcher.match(before, pyramid, mask, warps_at(before.pixels), parallax_px)
+            if np.count_nonzero(unaided[1]) > np.count_nonzero(correlation):
+                warps, correlation = unaided
+        # A feature that has never moved may be on the robot, where a turn leads the search away from it.
+        led_away = np.hypot(*(warps[:, :, 2] - before.pixels).T) > 1
+        rows = np.flatnonzero(self._robot_body.unmoved[before.slots] & (led_away | (correlation == 0)))
+        if len(rows):
+            stayed, fit = self._matcher.match_in_place(before.only(rows), pyramid)
+            better = fit > correlation[rows]
+            warps[rows[better]] = stayed[better]
+            correlation[rows[better]] = fit[better]
+        return warps, correlation
 
-    def _transfer(self, sight: _CameraTracks, source: int, R_target_source: Array, target: int) -> Array:
-        """The warps that the features would have after a rotation alone."""
-        scale = sight.pyramid.scale
-        bearings = self._rig.cameras[source].lens.bearings(sight.pixels * scale)
-        moved = self._rig.cameras[target].lens.project(bearings @ R_target_source.T) / scale
-        # Of the change in shape, only the roll is too quick for the alignment to follow.
-        warps = nearest_yaw(R_target_source)[:2, :2].astype(np.float32) @ sight.warps
-        warps[:, :, 2] = np.clip(moved, -1e5, 1e5)
-        return warps
+    def _rotated(self, seen: CameraTracks, source: int, R_target_source: Array, target: int) -> Array:
+        """Where a rotation alone would take each feature and the pixels around it, as warps (n, 2, 3)."""
+        scale = seen.pyramid.scale
+        pixels = (seen.pixels[:, None] + _CENTRE_AND_STEPS_PX).reshape(-1, 2) * scale
+        moved = self._lenses[target].project(self._lenses[source].bearings(pixels) @ R_target_source.T)
+        moved = np.clip(moved / scale, -1e5, 1e5).reshape(-1, 3, 2)
+        moved[:, 1:] -= moved[:, :1]
+        return moved[:, (1, 2, 0)].swapaxes(1, 2).astype(np.float32, order="C")
 
-    def _match_across(
-        self, lead: int, led: _CameraTracks, camera: int, pyramid: Pyramid, ids: Array, templates: Array
-    ) -> _CameraTracks:
-        own, other = self._rig.cameras[lead], self._rig.cameras[camera]
-        T_other_lead = inverse(other.T_imu_cam) @ own.T_imu_cam
+    def _find_corners(self, camera: int, seen: CameraTracks) -> tuple[Array, Array]:
+        withheld = self._robot_body.withheld[seen.slots]
+        pixels, templates = find_corners(
+            seen.pyramid,
+            self._masks[camera].for_corners,
+            seen.pixels[~withheld],
+            seen.pixels[withheld],
+            self._max_features,
+            self._radius_px,
+        )
+        room = len(self._ids) - len(seen.slots)
+        return pixels[:room], templates[:room]
+
+    def _with_new_features(self, seen: CameraTracks, pixels: Array, templates: Array) -> CameraTracks:
+        free = np.ones(len(self._ids), bool)
+        free[seen.slots] = False
+        slots = np.flatnonzero(free)[: len(pixels)]
+        self._ids[slots] = self._next_id + np.arange(len(slots))
+        self._next_id += len(slots)
+        self._matcher.templates[slots] = templates
+        self._robot_body.add(slots, pixels, max(seen.pyramid.fine.shape))
+        return CameraTracks(
+            seen.pyramid,
+            np.concatenate([seen.slots, slots]),
+            np.concatenate([seen.warps, warps_at(pixels)]),
+            np.concatenate([seen.parallax_px_s, around(pixels, seen.pixels, seen.parallax_px_s)]),
+        )
+
+    def _match_stereo(self, lead: int, led: CameraTracks, camera: int, pyramid: Pyramid) -> CameraTracks:
+        T_other_lead = inverse(self._rig.cameras[camera].T_imu_cam) @ self._rig.cameras[lead].T_imu_cam
         R, baseline = T_other_lead[:3, :3], T_other_lead[:3, 3]
-        guesses = self._transfer(led, lead, R, camera)
-        before, led_before = self._sights.get(camera), self._sights.get(lead)
+        guesses = self._rotated(led, lead, R, camera)
+        before, led_before = self._seen.get(camera), self._seen.get(lead)
         if before is not None and led_before is not None:
             _, here, there = np.intersect1d(
-                before.rows, led_before.rows, assume_unique=True, return_indices=True
+                before.slots, led_before.slots, assume_unique=True, return_indices=True
             )
             offsets = before.pixels[here] - led_before.pixels[there]
             if len(offsets):
-                guesses[:, :, 2] = led.pixels + _nearest(led.pixels, led_before.pixels[there], offsets)
-        warps, correlation = match(led.pyramid, led.pixels, pyramid, guesses, templates)
-        normals = unit(cross(baseline, own.lens.bearings(led.pixels * led.pyramid.scale) @ R.T))
-        off_plane = dot(normals, other.lens.bearings(warps[:, :, 2] * pyramid.scale))
-        kept = (correlation > 0) & (np.abs(off_plane) * other.lens.fx < _MAX_EPIPOLAR_PX * pyramid.scale)
-        return _CameraTracks(pyramid, np.flatnonzero(kept), warps[kept], led.drift_px_s[kept])
-
-
-def _renew_worn(sight: _CameraTracks, templates: Array, correlation: Array) -> None:
-    """A patch that no longer looks like the scene is cut again, rather than lose a good track."""
-    worn = np.flatnonzero((correlation < _WORN_CORRELATION) | (deformation(sight.warps) > _WORN_DEFORMATION))
-    if len(worn) >= _RENEW_BATCH or (correlation < _FRAYED_CORRELATION).any():
-        fresh, contrast_grey, sharpness = cut_patches(sight.pyramid.fine, sight.pixels[worn], RADIUS_PX)
-        good = trackable(contrast_grey, sharpness)
-        templates[worn[good]] = fresh[good]
-        sight.warps[worn[good], :, :2] = np.eye(2)
-
-
-def _nearest(pixels: Array, known_pixels: Array, known_values: Array) -> Array:
-    """For each pixel, the value at the nearest known one."""
-    if not len(known_pixels):
-        return np.zeros((len(pixels), 2))
-    return known_values[((known_pixels**2).sum(1) - 2 * pixels @ known_pixels.T).argmin(1)]
+                guesses[:, :, 2] = led.pixels + around(led.pixels, led_before.pixels[there], offsets)
+        disparity_px = guesses[:, :, 2] - led.pixels
+        warps, correlation = self._matcher.match(led, pyramid, self._masks[camera], guesses, disparity_px)
+        normals = unit(cross(baseline, self._lenses[lead].bearings(led.pixels * led.pyramid.scale) @ R.T))
+        off_plane = dot(normals, self._lenses[camera].bearings(warps[:, :, 2] * pyramid.scale))
+        on_plane = np.abs(off_plane) * self._lenses[camera].fx < _MAX_EPIPOLAR_PX * pyramid.scale
+        return CameraTracks(pyramid, led.slots, warps, led.parallax_px_s).only((correlation > 0) & on_plane)
