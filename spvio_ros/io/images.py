@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import struct
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
+from spvio_ros.io.contrast import ContrastWindow
 from spvio_ros.sensors.cameras.lens import MAX_IMAGE_SIDE_PX
 
+BitDepth = ContrastWindow  # its old name
 MAX_IMAGE_PIXELS = 1 << 26
 MAX_IMAGE_FILE_BYTES = 1 << 28
 
@@ -39,7 +42,7 @@ _ENCODINGS = {
     },
     **dict.fromkeys(("yuv422", "uyvy"), (1, 2, cv2.COLOR_YUV2GRAY_UYVY)),
     **dict.fromkeys(("yuv422_yuy2", "yuyv"), (1, 2, cv2.COLOR_YUV2GRAY_YUY2)),
-    **dict.fromkeys(("nv12", "nv21"), (1, 1, None)),  # the brightness plane comes first
+    **dict.fromkeys(("nv12", "nv21", "nv24"), (1, 1, None)),  # the brightness plane comes first
 }
 
 
@@ -51,21 +54,7 @@ class CorruptImage(InputError):
     """One damaged image. The next may be fine."""
 
 
-class BitDepth:
-    """How many of 16 bits one camera uses. It remembers, so that a dark frame stays dark."""
-
-    def __init__(self) -> None:
-        self._bits = 8
-
-    def narrowed(self, grey: Array) -> Array:
-        if grey.dtype == np.uint8:
-            return grey
-        used = int(grey.max()).bit_length()
-        self._bits = max(self._bits, used + used % 2)
-        return (grey >> (self._bits - 8)).astype(np.uint8)
-
-
-def _check_size(width: int, height: int) -> None:
+def check_size(width: int, height: int) -> None:
     if max(width, height) > MAX_IMAGE_SIDE_PX or width * height > MAX_IMAGE_PIXELS:
         raise InputError(
             f"An image of {width} x {height} passes the limit of {MAX_IMAGE_SIDE_PX} pixels a side or "
@@ -77,8 +66,8 @@ def _bytes_of(data: Any) -> Array:
     return np.array(data, np.uint8) if isinstance(data, list) else np.frombuffer(data, np.uint8)
 
 
-def decode_image(msg: Any, depth: BitDepth | None = None) -> Array:
-    """A sensor_msgs/Image. Give each camera's images the same `depth`."""
+def decode_image(msg: Any, window: ContrastWindow | None = None) -> Array:
+    """A sensor_msgs/Image. Give each camera's images the same `window`."""
     if msg.encoding.lower() not in _ENCODINGS:
         raise UnknownEncoding(
             f"The image encoding {msg.encoding!r} is not supported. "
@@ -86,7 +75,7 @@ def decode_image(msg: Any, depth: BitDepth | None = None) -> Array:
         )
     size, channels, conversion = _ENCODINGS[msg.encoding.lower()]
     width, height, data = int(msg.width), int(msg.height), _bytes_of(msg.data)
-    _check_size(width, height)
+    check_size(width, height)
     row_bytes = width * channels * size
     step = int(msg.step) or row_bytes
     if min(width, height) < 1 or step < row_bytes or len(data) < step * (height - 1) + row_bytes:
@@ -103,7 +92,7 @@ def decode_image(msg: Any, depth: BitDepth | None = None) -> Array:
         raise CorruptImage(
             f"A {msg.encoding} image cannot be {width} x {height}. Check the driver."
         ) from None
-    return (depth or BitDepth()).narrowed(grey)
+    return (window or ContrastWindow()).narrowed(grey)
 
 
 def _check_whole(data: bytes) -> None:
@@ -112,19 +101,19 @@ def _check_whole(data: bytes) -> None:
     if data.startswith(b"\x89PNG"):
         whole = data.rfind(b"IEND") > 32
         if whole:
-            _check_size(*struct.unpack_from(">II", data, 16))
+            check_size(*struct.unpack_from(">II", data, 16))
     elif data.startswith(b"\xff\xd8"):
         at = 2
         while at + 9 <= len(data) and data[at] == 0xFF and data[at + 1] != 0xDA:
             if data[at + 1] in (0xC0, 0xC1, 0xC2):
-                _check_size(*struct.unpack_from(">HH", data, at + 5)[::-1])
+                check_size(*struct.unpack_from(">HH", data, at + 5)[::-1])
             at += 2 + int.from_bytes(data[at + 2 : at + 4], "big")
         whole = data.rfind(b"\xff\xd9") > min(at, len(data) - 3)
     if not whole:
         raise CorruptImage("The image is cut short. Copy or record it again.")
 
 
-def decode_file(data: bytes, depth: BitDepth | None = None) -> Array:
+def decode_file(data: bytes, window: ContrastWindow | None = None) -> Array:
     """The bytes of a PNG, a JPEG or another file that OpenCV reads."""
     _check_whole(data)
     try:
@@ -133,26 +122,30 @@ def decode_file(data: bytes, depth: BitDepth | None = None) -> Array:
         grey = None
     if grey is None or grey.dtype not in (np.uint8, np.uint16):
         raise CorruptImage("The image cannot be decoded. Give an 8-bit or 16-bit PNG, or a JPEG.")
-    _check_size(grey.shape[1], grey.shape[0])
-    return (depth or BitDepth()).narrowed(grey)
+    check_size(grey.shape[1], grey.shape[0])
+    return (window or ContrastWindow()).narrowed(grey)
 
 
-def read_image(path: Path, depth: BitDepth | None = None) -> Array:
+def read_image(path: Path, window: ContrastWindow | None = None) -> Array:
     # Unbuffered, for few system calls: each one takes the GIL from the odometry's threads.
     with path.open("rb", buffering=0) as file:
         if (size := os.fstat(file.fileno()).st_size) > MAX_IMAGE_FILE_BYTES:
             raise InputError(
                 f"the file passes the limit of {MAX_IMAGE_FILE_BYTES >> 20} MiB. Give smaller images."
             )
-        return decode_file(file.read(size), depth)
+        return decode_file(file.read(size), window)
 
 
-def decode_compressed(msg: Any, depth: BitDepth | None = None) -> Array:
+def decode_compressed(msg: Any, window: ContrastWindow | None = None) -> Array:
     """A sensor_msgs/CompressedImage, whose format reads like 'jpeg' or 'bayer_rggb8; png compressed'."""
     form = msg.format.lower()
     if any(name in form for name in ("compresseddepth", "h264", "h265", "hevc", "theora", "zstd")):
         raise UnknownEncoding(f"The image format {msg.format!r} is not supported. Publish JPEG or PNG.")
-    grey = decode_file(bytes(msg.data), depth)
-    source = form.partition(";")[0].strip()
-    mosaic = _ENCODINGS[source][2] if source.startswith("bayer") and source in _ENCODINGS else None
-    return grey if mosaic is None or "bgr8" in form.partition(";")[2] else cv2.cvtColor(grey, mosaic)
+    grey = decode_file(bytes(msg.data), window)
+    source, _, stored = (part.strip() for part in form.partition(";"))
+    # image_transport names what it converted the image to. If it names nothing, a mosaic is still one.
+    is_mosaic = (
+        source.startswith("bayer") and source in _ENCODINGS and not re.search(r"\b(mono|bgr|rgb)", stored)
+    )
+    conversion = _ENCODINGS[source][2] if is_mosaic else None
+    return grey if conversion is None else cv2.cvtColor(grey, conversion)

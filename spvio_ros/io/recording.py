@@ -18,7 +18,8 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.io.images import BitDepth, CorruptImage, read_image
+from spvio_ros.io.contrast import ContrastWindow
+from spvio_ros.io.images import CorruptImage, read_image
 from spvio_ros.io.parsing.stamps import NS_PER_S, check_rate
 from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.measurements import Event, Frame, ImuSample, Tracks, WheelSample
@@ -35,7 +36,7 @@ class Shot(NamedTuple):
 
     t_ns: int
     name: str
-    load: Callable[[BitDepth], Array | Tracks]
+    load: Callable[[ContrastWindow], Array | Tracks]
 
 
 def image_shot(t_ns: int, path: Path) -> Shot:
@@ -58,6 +59,7 @@ class Source:
     truth: Callable[[Rig], Trajectory | None] = lambda _: None
     wheels: Callable[[], Iterator[WheelSample]] | None = None
     has_images: bool = True
+    image_topics: tuple[str, ...] = ()
     warnings: list[str] = field(default_factory=list)
 
 
@@ -68,7 +70,7 @@ def image_sizes_px(source: Source) -> list[tuple[int, int]]:
         corner_px = np.zeros(2)
         for shot in camera():
             try:
-                view = shot.load(BitDepth())
+                view = shot.load(ContrastWindow())
             except (CorruptImage, OSError):
                 continue
             if not isinstance(view, Tracks):
@@ -133,6 +135,7 @@ class Recording:
         self.rig = rig
         self.frame_count = source.frame_count
         self.has_images = source.has_images  # otherwise its views are Tracks
+        self.image_topics = source.image_topics  # of a bag
         self.first_imu_ns = _first_stamp("IMU", source.imu_name, source.imu())
         self.first_frame_ns = _first_stamp("camera", source.camera_name, source.cameras[0]())
         self._source = source
@@ -201,7 +204,7 @@ class Recording:
                 yield waiting[1]
                 waiting = next(samples, None)
 
-        depths = [BitDepth() for _ in self.rig.cameras]
+        windows = [ContrastWindow() for _ in self.rig.cameras]
         due_ns = None
         for due_ns, shots in frames:
             yield from samples_until(due_ns)
@@ -209,7 +212,7 @@ class Recording:
             if any(0 <= t_ns - start < duration for start, duration in dark):
                 yield Frame(t_ns, tuple(map(self._black, range(len(shots)))))
             else:
-                yield Frame(t_ns, tuple(self._view(t_ns, *pair) for pair in zip(shots, depths, strict=True)))
+                yield Frame(t_ns, tuple(self._view(t_ns, *pair) for pair in zip(shots, windows, strict=True)))
         if due_ns is None:
             raise InputError(
                 f"No frame lies in the chosen time, from {(start_ns - self.first_frame_ns) / NS_PER_S:g} s "
@@ -231,7 +234,7 @@ class Recording:
             return np.zeros((lens.height_px, lens.width_px), np.uint8)
         return Tracks(np.empty(0, np.int64), np.empty((0, 2)))
 
-    def _view(self, t_ns: int, shot: Shot | None, depth: BitDepth) -> Array | Tracks | None:
+    def _view(self, t_ns: int, shot: Shot | None, window: ContrastWindow) -> Array | Tracks | None:
         if shot is None:
             kind, name = (
                 "Stereo frames with one view only",
@@ -240,7 +243,7 @@ class Recording:
         else:
             with naming(shot.name):
                 try:
-                    return shot.load(depth)
+                    return shot.load(window)
                 except (CorruptImage, OSError):
                     kind, name = "Missing or corrupt images", shot.name
         count, first = self._faults.get(kind, (0, name))

@@ -8,6 +8,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from spvio_ros.geometry.rotations import exp, inverse, to_quaternion, transform
+from spvio_ros.io.camera_info import camera_info_distortion
 from spvio_ros.sensors.measurements import ImuSample, WheelSample
 
 KINDS = ("sqlite3", "mcap", "ros1")
@@ -89,9 +90,8 @@ class BagWriter:
 
     def camera_info(self, t_ns, frame, lens):
         K = np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]])
-        radial = "rational_polynomial" if len(lens.distortion) == 8 else "plumb_bob"
-        model = "equidistant" if lens.model == "equidistant" else radial
-        matrices = np.array(lens.distortion), K.ravel(), np.eye(3).ravel(), np.c_[K, np.zeros(3)].ravel()
+        model, distortion = camera_info_distortion(lens)
+        matrices = np.array(distortion), K.ravel(), np.eye(3).ravel(), np.c_[K, np.zeros(3)].ravel()
         whole = self.make("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
         size = lens.height_px, lens.width_px
         return self.make(

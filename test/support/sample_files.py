@@ -28,10 +28,22 @@ def pose(rotation_vector, position):
     return T
 
 
+# Those of the models that have no 4 coefficients.
+DISTORTIONS = {
+    "unified": (1.8, -0.2, 0.05, 0.001, -0.002),
+    "double-sphere": (-0.2, 0.6),
+    "extended-unified": (0.6, 1.1),
+    "fov": (0.9,),
+}
+
+
 def make_rig(model="radial-tangential", time_offset_s=0.0, cameras=2):
     size = {"width_px": 64, "height_px": 48, "model": model}
-    left = Lens(fx=61.5, fy=60.25, cx=31.0, cy=24.5, distortion=(-0.2, 0.05, 0.001, -0.002), **size)
-    right = Lens(fx=62.5, fy=61.75, cx=33.0, cy=23.5, distortion=(-0.21, 0.06, 0.003, 0.004), **size)
+    distortions = [
+        DISTORTIONS.get(model, k) for k in ((-0.2, 0.05, 0.001, -0.002), (-0.21, 0.06, 0.003, 0.004))
+    ]
+    left = Lens(fx=61.5, fy=60.25, cx=31.0, cy=24.5, distortion=distortions[0], **size)
+    right = Lens(fx=62.5, fy=61.75, cx=33.0, cy=23.5, distortion=distortions[1], **size)
     T_imu_left = pose([0.3, -1.2, 0.8], [0.05, -0.02, 0.01])
     T_imu_right = T_imu_left @ pose([0.01, 0.02, -0.015], [0.11, 0.002, -0.001])
     pair = Camera(lens=left, T_imu_cam=T_imu_left), Camera(lens=right, T_imu_cam=T_imu_right)
@@ -90,14 +102,27 @@ def _intrinsics(lens):
 
 
 def _keys(lens):
-    return "fx fy cx cy k1 k2 " + ("k3 k4" if lens.model == "equidistant" else "p1 p2")
+    others = {
+        "equidistant": "k1 k2 k3 k4",
+        "double-sphere": "xi alpha",
+        "extended-unified": "alpha beta",
+        "fov": "w",
+    }
+    return "fx fy cx cy " + others.get(lens.model, "k1 k2 p1 p2")
 
 
 def _kalibr_lens(lens, key):
-    model = "radtan" if key == "coeffs" and lens.model != "equidistant" else lens.model
+    k = list(lens.distortion)
+    camera_model, leading, model, coefficients = {
+        "radial-tangential": ("pinhole", [], "radtan" if key == "coeffs" else lens.model, k),
+        "unified": ("omni", k[:1], "radtan", k[1:]),
+        "double-sphere": ("ds", k, "none", []),
+        "extended-unified": ("eucm", k, "none", []),
+    }.get(lens.model, ("pinhole", [], lens.model, k))
     return (
-        f"camera_model: pinhole\nintrinsics: {_intrinsics(lens)}\ndistortion_model: {model}\n"
-        f"distortion_{key}: {list(lens.distortion)}\nresolution: [{lens.width_px}, {lens.height_px}]\n"
+        f"camera_model: {camera_model}\nintrinsics: {leading + _intrinsics(lens)}\n"
+        f"distortion_model: {model}\ndistortion_{key}: {coefficients}\n"
+        f"resolution: [{lens.width_px}, {lens.height_px}]\n"
     )
 
 
@@ -148,6 +173,11 @@ def _vins_camera(lens):
     if lens.model == "equidistant":
         values = _keyed("mu mv u0 v0 k2 k3 k4 k5", [*_intrinsics(lens), *lens.distortion], "   ")
         return f"%YAML:1.0\n---\nmodel_type: KANNALA_BRANDT\n{size}{values}"
+    if lens.model == "unified":
+        values = _keyed("gamma1 gamma2 u0 v0", _intrinsics(lens), "   ")
+        values += "mirror_parameters:\n" + _keyed("xi", lens.distortion, "   ")
+        values += "distortion_parameters:\n" + _keyed("k1 k2 p1 p2", lens.distortion[1:], "   ")
+        return f"%YAML:1.0\n---\nmodel_type: MEI\n{size}{values}"
     values, distortion = (
         _keyed("fx fy cx cy", _intrinsics(lens), "   "),
         _keyed("k1 k2 p1 p2", lens.distortion, "   "),
@@ -207,7 +237,9 @@ def basalt(folder, rig):
             dict(zip(("px", "py", "pz", "qx", "qy", "qz", "qw"), numbers, strict=True))
         )
         terms = dict(zip(_keys(lens).split(), [*_intrinsics(lens), *lens.distortion], strict=True))
-        kind = "kb4" if lens.model == "equidistant" else "pinhole-radtan8"
+        kind = {"equidistant": "kb4", "double-sphere": "ds", "extended-unified": "eucm", "fov": "fov"}.get(
+            lens.model, "pinhole-radtan8"
+        )
         values["intrinsics"].append({"camera_type": kind, "intrinsics": terms})
         values["resolution"].append([lens.width_px, lens.height_px])
     for key, value in {
@@ -220,7 +252,53 @@ def basalt(folder, rig):
     return write(folder / "calibration.json", json.dumps({"value0": values}, indent="\t"))
 
 
-CALIBRATIONS = (kalibr, openvins, tum_vi, euroc, vins_mono, vins_fusion, orb_slam, old_orb_slam, basalt)
+def kimera(folder, rig):
+    euroc(folder / "parts", rig)
+    names = {"imu0": "Imu", "cam0": "LeftCamera", "cam1": "RightCamera"}
+    for path in folder.glob("parts/mav0/*/sensor.yaml"):
+        text = path.read_text().split("timeshift_cam_imu")[0]
+        text += f"imu_time_shift: {rig.time_offset_s}\n" * (path.parent.name == "imu0")
+        write(folder / f"{names[path.parent.name]}Params.yaml", "%YAML:1.0\n" + text)
+        path.unlink()
+    return write(folder / "ExternalOdometryParams.yaml", f"%YAML:1.0\nT_BS: {_flat(np.eye(4))}\n")
+
+
+def okvis(folder, rig, keys=("imu_params", "imageDelay"), unused=""):
+    text = "%YAML:1.0\ncameras:\n" + unused
+    for camera in rig.cameras:
+        lens, k = camera.lens, list(camera.lens.distortion)
+        distortion = f"distortion_coefficients: {k}, distortion_type: {lens.model.replace('-', '')}"
+        if lens.model == "extended-unified":
+            distortion = f"cam_model: eucm, eucm_parameters: {k}"
+        text += (
+            f"     - {{T_SC:\n        {_flat(camera.T_imu_cam)},\n"
+            f"        image_dimension: [64, 48], {distortion},\n"
+            f"        focal_length: {_intrinsics(lens)[:2]}, principal_point: {_intrinsics(lens)[2:]}}}\n"
+        )
+    values = [1e-4, 3e-5, 4e-3, 5e-4, _flat(pose([0.5, 0.1, 0.2], [1, 2, 3]))]
+    text += f"{keys[0]}:\n" + _keyed("sigma_g_c sigma_gw_c sigma_a_c sigma_aw_c T_BS", values, "    ")
+    return write(folder / "config.yaml", f"{text}{keys[1]}: {-rig.time_offset_s}\n")
+
+
+def okvis2(folder, rig):
+    keys = "imu_parameters", "camera_parameters:\n    image_delay"
+    return okvis(folder, rig, keys, unused="     - {camera_type: rgb, slam_use: none}\n")
+
+
+CALIBRATIONS = (
+    kalibr,
+    openvins,
+    tum_vi,
+    euroc,
+    vins_mono,
+    vins_fusion,
+    orb_slam,
+    old_orb_slam,
+    basalt,
+    kimera,
+    okvis,
+    okvis2,
+)
 R_RECTIFIED_LEFT = pose([0.01, -0.02, 0.005], 0)[:3, :3]
 
 

@@ -120,5 +120,6 @@ def read_bag(bag: Bag, imu: str, images: list[str], odometry: str | None = None)
         cameras=[partial(_images, bag, topic) for topic in images],
         frame_count=max(bag.counts[topic] for topic in images),
         wheels=partial(_wheel_samples, bag, odometry) if odometry else None,
+        image_topics=tuple(images),
         warnings=bag.warnings,
     )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 from spvio_ros.errors import InputError
-from spvio_ros.io.calibration import basalt, euroc, kalibr, kitti, orb_slam, vins
+from spvio_ros.io.calibration import basalt, euroc, kalibr, kimera, kitti, okvis, orb_slam, vins
 from spvio_ros.io.calibration.parts import NoCalibration, NoImuTransform, documents_in
 from spvio_ros.io.parsing.documents import Entry, read_document
 from spvio_ros.io.parsing.text import naming
@@ -13,8 +14,8 @@ from spvio_ros.sensors.rig import Rig
 
 __all__ = ["NoCalibration", "load_rig"]
 
-_FORMATS = (kalibr, euroc, vins, orb_slam, basalt, kitti)
-_FORMAT_NAMES = "Kalibr, OpenVINS, VINS, ORB-SLAM3, Basalt, EuRoC or KITTI"
+_FORMATS = (kalibr, kimera, euroc, vins, orb_slam, basalt, okvis, kitti)
+_FORMAT_NAMES = "Kalibr, OpenVINS, VINS, ORB-SLAM3, Basalt, Kimera-VIO, OKVIS, EuRoC or KITTI"
 
 
 def _read(document: Entry, cameras: int) -> Rig | None:
@@ -38,8 +39,10 @@ def _search(folder: Path, cameras: int) -> Rig:
             rigs[document.path.name] = rig
     if not rigs:
         raise fault
-    first, *others = rigs.values()
-    if any(other != first for other in others):
+    # OpenVINS's camera chain lacks the masks that the configuration beside it names.
+    first, *others = sorted(rigs.values(), key=lambda rig: rig.cameras[0].mask is None)
+    unmasked = replace(first, cameras=tuple(replace(camera, mask=None) for camera in first.cameras))
+    if any(other not in (first, unmasked) for other in others):
         raise InputError(f"{folder} holds several calibrations: {', '.join(rigs)}. Give one of these files.")
     return first
 
@@ -47,7 +50,12 @@ def _search(folder: Path, cameras: int) -> Rig:
 def _read_folder(folder: Path, cameras: int) -> Rig:
     whole = folder.resolve()
     above = whole.parent if whole.name == "mav0" else folder
-    for path in (folder / "mav0/cam0/sensor.yaml", folder / "cam0/sensor.yaml", above / "dso/camchain.yaml"):
+    for path in (
+        folder / "mav0/cam0/sensor.yaml",
+        folder / "cam0/sensor.yaml",
+        above / "dso/camchain.yaml",
+        folder / kimera.LEFT_FILE,
+    ):
         if path.exists():
             return load_rig(path, cameras)
     for path in (folder / kitti.CAMERAS_FILE, whole.parent / kitti.CAMERAS_FILE):

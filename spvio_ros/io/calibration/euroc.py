@@ -19,19 +19,22 @@ def recognises(document: Entry) -> bool:
     return "T_BS" in document or "sensor_type" in document
 
 
-def imu_noise_in(root: Path) -> ImuNoise:
+def _imu_in(root: Path) -> Entry | None:
     """`root`, here and below, is the folder that holds imu0."""
     path = root / "imu0/sensor.yaml"
-    return read_noise(read_document(path)) if path.exists() else ImuNoise()
+    return read_document(path) if path.exists() else None
 
 
-def _T_imu_body(root: Path) -> Array:
-    path = root / "imu0/sensor.yaml"
-    if not path.exists():
-        return np.eye(4)
-    imu = read_document(path)
+def imu_noise_in(root: Path) -> ImuNoise:
+    imu = _imu_in(root)
+    return read_noise(imu) if imu else ImuNoise()
+
+
+def _T_imu_body(imu: Entry | None) -> Array:
     # A file of noise values alone leaves the IMU at the body's origin. One with neither is damaged.
-    return inverse(imu["T_BS"].transform()) if "T_BS" in imu or read_noise(imu) == ImuNoise() else np.eye(4)
+    if imu and ("T_BS" in imu or read_noise(imu) == ImuNoise()):
+        return inverse(imu["T_BS"].transform())
+    return np.eye(4)
 
 
 def wheels_in(root: Path) -> Wheels:
@@ -41,7 +44,28 @@ def wheels_in(root: Path) -> Wheels:
             f"{path} is missing. Add it, with the T_BS of a frame in the middle of the driven axle, "
             "x forward and z up."
         )
-    return Wheels(T_imu_wheels=_T_imu_body(root) @ read_document(path)["T_BS"].transform())
+    return Wheels(T_imu_wheels=_T_imu_body(_imu_in(root)) @ read_document(path)["T_BS"].transform())
+
+
+def _camera(sensor: Entry, T_imu_body: Array) -> Camera:
+    with naming(sensor.path):
+        lens, pixel_noise = read_kalibr_lens(sensor), sensor.get("pixel_noise_px")
+        return Camera(
+            lens=lens,
+            T_imu_cam=T_imu_body @ sensor["T_BS"].transform(),
+            readout_s=read_readout_s(sensor, lens),
+            pixel_noise_px=pixel_noise.number() if pixel_noise else None,
+        )
+
+
+def rig_of_sensors(cameras: list[Entry], imu: Entry | None, time_offset_s: float) -> Rig:
+    noise = read_noise(imu) if imu else ImuNoise()
+    T_imu_body = _T_imu_body(imu)
+    return Rig(
+        cameras=tuple(_camera(camera, T_imu_body) for camera in cameras),
+        imu_noise=noise,
+        time_offset_s=time_offset_s,
+    )
 
 
 def read(document: Entry, cameras: int) -> Rig:
@@ -51,22 +75,7 @@ def read(document: Entry, cameras: int) -> Rig:
     def sibling(name: str) -> Path:
         return folder.parent / name / "sensor.yaml"
 
-    sensors = [read_document(sibling("cam0")) if folder.name == "imu0" else document]
-    if cameras > 1 and folder.name in ("cam0", "imu0") and sibling("cam1").exists():
+    sensors = [read_document(sibling("cam0")) if folder.name in ("imu0", "wheel0") else document]
+    if cameras > 1 and folder.name in ("cam0", "imu0", "wheel0") and sibling("cam1").exists():
         sensors.append(read_document(sibling("cam1")))
-    noise = imu_noise_in(folder.parent)
-    T_imu_body = _T_imu_body(folder.parent)
-    found = []
-    for sensor in sensors:
-        pixel_noise = sensor.get("pixel_noise_px")
-        with naming(sensor.path):
-            lens, T_imu_cam = read_kalibr_lens(sensor), T_imu_body @ sensor["T_BS"].transform()
-            found.append(
-                Camera(
-                    lens=lens,
-                    T_imu_cam=T_imu_cam,
-                    readout_s=read_readout_s(sensor, lens),
-                    pixel_noise_px=pixel_noise.number() if pixel_noise else None,
-                )
-            )
-    return Rig(cameras=tuple(found), imu_noise=noise, time_offset_s=sensors[0].number_at("timeshift_cam_imu"))
+    return rig_of_sensors(sensors, _imu_in(folder.parent), sensors[0].number_at("timeshift_cam_imu"))

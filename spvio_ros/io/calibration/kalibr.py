@@ -17,6 +17,7 @@ from spvio_ros.io.calibration.parts import (
     read_noise,
     read_readout_s,
     referred_to,
+    with_own_mask,
 )
 from spvio_ros.io.parsing.documents import Entry, read_document
 from spvio_ros.sensors.rig import Camera, ImuNoise, Rig
@@ -77,6 +78,10 @@ def read(document: Entry, cameras: int) -> Rig:
     for name in ("cam0", "cam1")[: cameras if "cam1" in chain else 1]:
         lens, T_imu_cam = read_kalibr_lens(chain[name]), _T_imu_cam(chain[name], found)
         found.append(Camera(lens=lens, T_imu_cam=T_imu_cam, readout_s=read_readout_s(chain[name], lens)))
+    if "use_mask" in document and document["use_mask"].text().lower() in ("true", "1"):
+        for index, camera in enumerate(found):
+            if named := document.get(f"mask{index}"):  # OpenVINS paints white what is to be left out
+                found[index] = with_own_mask(camera, named.path.parent / named.text(), white_is_allowed=False)
     if "relative_config_imu" in document:
         noise = _noise_in(referred_to(document["relative_config_imu"]))
     else:

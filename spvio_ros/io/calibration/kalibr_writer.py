@@ -33,6 +33,21 @@ def noise_fields(noise: ImuNoise) -> dict[str, float]:
     return {keys[0]: float(getattr(noise, name)) for name, keys in NOISE_KEYS.items()}
 
 
+def _replace_file(path: Path, text: str) -> None:
+    """A full disk must not destroy the file that was there."""
+    if not path.is_file():  # nothing to lose, or a device such as the standard output
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+        return
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.part")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def write_kalibr(path: str | Path, rig: Rig, *, comment: str = "", topics: Sequence[str] = ()) -> None:
     """Writes a file that `load_rig` reads back as the same rig, but for its masks and wheels.
 
@@ -54,8 +69,6 @@ def write_kalibr(path: str | Path, rig: Rig, *, comment: str = "", topics: Seque
     if rig.imu_noise != ImuNoise():
         chain["cam0"]["imu"] = noise_fields(rig.imu_noise)
     heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
-    path = Path(path)
+    values = yaml.safe_dump(chain, sort_keys=False, default_flow_style=None, width=200)
     with naming(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        values = yaml.safe_dump(chain, sort_keys=False, default_flow_style=None, width=200)
-        path.write_text(heading + values, encoding="utf-8")
+        _replace_file(Path(path), heading + values)

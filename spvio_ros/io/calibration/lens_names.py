@@ -9,7 +9,7 @@ from spvio_ros.io.parsing.text import quoted
 
 _NAMES = {
     "radial-tangential": (
-        "radialtangential radtan plumbbob rationalpolynomial "
+        "radialtangential radialtangential8 radtan plumbbob plumbbob8 rationalpolynomial "
         "pinhole pinholefull pinholeradtan8 rectified none"
     ),
     "equidistant": "equidistant equi fisheye kannalabrandt kannalabrandt8 kb4",

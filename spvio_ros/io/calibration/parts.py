@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -9,19 +10,20 @@ from pathlib import Path
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration.lens_names import KALIBR_MODELS, lens_model
+from spvio_ros.io.masks import masked
 from spvio_ros.io.parsing.documents import Entry, read_document
 from spvio_ros.io.parsing.text import naming
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.cameras.projection import MODELS
-from spvio_ros.sensors.rig import ImuNoise
+from spvio_ros.sensors.rig import Camera, ImuNoise
 
 INTRINSICS = ("fx", "fy", "cx", "cy")
-# As Kalibr and EuRoC, VINS, and ORB-SLAM3 spell them.
+# As Kalibr and EuRoC, VINS, ORB-SLAM3 and OKVIS spell them.
 NOISE_KEYS = {
-    "gyro_noise_density": ("gyroscope_noise_density", "gyr_n", "IMU.NoiseGyro"),
-    "gyro_random_walk": ("gyroscope_random_walk", "gyr_w", "IMU.GyroWalk"),
-    "accel_noise_density": ("accelerometer_noise_density", "acc_n", "IMU.NoiseAcc"),
-    "accel_random_walk": ("accelerometer_random_walk", "acc_w", "IMU.AccWalk"),
+    "gyro_noise_density": ("gyroscope_noise_density", "gyr_n", "IMU.NoiseGyro", "sigma_g_c"),
+    "gyro_random_walk": ("gyroscope_random_walk", "gyr_w", "IMU.GyroWalk", "sigma_gw_c"),
+    "accel_noise_density": ("accelerometer_noise_density", "acc_n", "IMU.NoiseAcc", "sigma_a_c"),
+    "accel_random_walk": ("accelerometer_random_walk", "acc_w", "IMU.AccWalk", "sigma_aw_c"),
 }
 
 
@@ -70,8 +72,25 @@ def read_noise(imu: Entry) -> ImuNoise:
 
 
 def read_readout_s(camera: Entry, lens: Lens) -> float | None:
-    """From the first row to the last, or None if the entry does not say."""
-    return camera["readout_s"].number() if "readout_s" in camera else None
+    """From the first row to the last, or None if it is unknown.
+
+    A zero under another tool's key is unknown too: it is what that tool's template says of every camera.
+    """
+    if "readout_s" in camera:
+        return camera["readout_s"].number()
+    # Kalibr's keys count from one row to the next.
+    line_delay_s = camera.number_at("line_delay") or camera.number_at("line_delay_nanoseconds") / 1e9
+    of_vins_s = camera.number_at("rolling_shutter_tr") if camera.number_at("rolling_shutter") else 0.0
+    return line_delay_s * (lens.height_px - 1) or of_vins_s or camera.number_at("image_readout_time") or None
+
+
+def with_own_mask(camera: Camera, path: Path, *, white_is_allowed: bool) -> Camera:
+    """With the mask that a configuration names. It is often copied without that file, and serves even so."""
+    try:
+        return masked(camera, path, white_is_allowed=white_is_allowed)
+    except InputError as error:
+        logging.getLogger("spvio_ros").warning("The calibration's mask is not used. %s", error)
+        return camera
 
 
 def model_of(entry: Entry) -> str:

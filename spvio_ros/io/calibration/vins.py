@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from spvio_ros.io.calibration.parts import (
     make_lens,
     model_of,
     read_noise,
+    read_readout_s,
     referred_to,
+    with_own_mask,
 )
 from spvio_ros.io.parsing.documents import Entry
 from spvio_ros.io.parsing.text import naming
@@ -77,10 +80,20 @@ def _noise(document: Entry) -> ImuNoise:
     )
 
 
+def _mask_file(document: Entry) -> Path:
+    """VINS-Mono has one mask, in the folder above those of its configurations."""
+    beside = document.path.resolve().with_name("fisheye_mask.jpg")
+    above = beside.parent.parent / beside.name
+    return above if above.exists() and not beside.exists() else beside
+
+
 def read(document: Entry, cameras: int) -> Rig:
     stereo = cameras > 1 and "cam1_calib" in document and document.number_at("num_of_cam", default=2) > 1
     found = []
     for index in range(1 + stereo):
         lens = _lens(referred_to(document[f"cam{index}_calib"]) if "cam0_calib" in document else document)
-        found.append(Camera(lens=lens, T_imu_cam=_T_imu_cam(document, index)))
+        readout_s = read_readout_s(document, lens)
+        found.append(Camera(lens=lens, T_imu_cam=_T_imu_cam(document, index), readout_s=readout_s))
+    if "cam0_calib" not in document and document.number_at("fisheye") == 1:  # VINS-Fusion has no mask
+        found = [with_own_mask(found[0], _mask_file(document), white_is_allowed=True)]
     return Rig(cameras=tuple(found), imu_noise=_noise(document), time_offset_s=document.number_at("td"))

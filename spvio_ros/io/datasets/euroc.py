@@ -1,16 +1,18 @@
-"""EuRoC (ASL) folders, TUM-VI's among them, with images or with feature tracks."""
+"""EuRoC (ASL) folders, TUM-VI's among them, with images, a video or feature tracks."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import groupby
 from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
 
 import numpy as np
 
 from spvio_ros.errors import InputError
+from spvio_ros.io.datasets.video import check_length, table_beside, video_in, video_shots
 from spvio_ros.io.parsing.tables import STAMP, Table, numbers
 from spvio_ros.io.poses import truth_in
 from spvio_ros.io.recording import Shot, Source, image_shot
@@ -87,34 +89,57 @@ def _wheel_table(root: Path) -> Table:
     return table
 
 
+class _Camera(NamedTuple):
+    table: Table
+    shots: Callable[[], Iterator[Shot]]
+    frame_count: int
+    warnings: list[str]
+
+
+def _has_image_files(folder: Path) -> bool:
+    return (folder / "data").exists() and (folder / "data.csv").exists()
+
+
+def _read_camera(folder: Path, has_images: bool) -> _Camera:
+    video = video_in(folder) if has_images and not _has_image_files(folder) else None
+    path = folder / ("data.csv" if has_images else "tracks.csv")
+    if video:
+        table = table_beside(video)
+        shots = partial(video_shots, video, table)
+    elif folder.name == "cam1" and not path.exists():
+        raise InputError(f"{path} is missing, and stereo needs it. Run without --stereo.")
+    else:
+        table = Table(path, 1, ", ".join(_IMAGES)) if has_images else Table(path, 4, ", ".join(_TRACKS))
+        shots = partial(_images if has_images else _tracks, table)
+    count = _frame_count(table, shots())
+    warnings = check_length(video, table, count) if video else []
+    if (
+        folder.name == "cam0"
+        and has_images
+        and not video
+        and not any(os.path.isfile(shot.name) for shot in shots())
+    ):
+        raise InputError(f"None of the images in {path} is in {folder / 'data'}. Put them there.")
+    return _Camera(table, shots, count, table.cut_short + warnings)
+
+
 def read_euroc(root: Path, camera_count: int, wheels: bool = False) -> Source:
     """Reads every table once, so that a malformed line stops a run before it starts."""
     imu = Table(root / "imu0/data.csv", 7, ", ".join(_IMU))
-    has_images = not (root / "cam0/tracks.csv").exists() or all(
-        (root / "cam0" / name).exists() for name in ("data", "data.csv")
-    )
-    name, columns, count, read = (
-        ("data.csv", _IMAGES, 1, _images) if has_images else ("tracks.csv", _TRACKS, 4, _tracks)
-    )
-    if camera_count == 2 and not (root / "cam1" / name).exists():
-        raise InputError(f"{root / 'cam1' / name} is missing, and stereo needs it. Run without --stereo.")
-    tables = [Table(root / f"cam{i}" / name, count, ", ".join(columns)) for i in range(camera_count)]
     for _ in imu.stamped_rows(_IMU, numbers):
         pass
-    counts = [_frame_count(table, read(table)) for table in tables]
-    if has_images and not any(os.path.isfile(shot.name) for shot in _images(tables[0])):
-        raise InputError(
-            f"None of the images in {tables[0].path} is in {root / 'cam0/data'}. Put them there."
-        )
+    has_images = not (root / "cam0/tracks.csv").exists() or _has_image_files(root / "cam0")
+    cameras = [_read_camera(root / f"cam{index}", has_images) for index in range(camera_count)]
+    warnings = imu.cut_short + [line for camera in cameras for line in camera.warnings]
     wheel_table = _wheel_table(root) if wheels else None
     return Source(
         imu_name=str(imu.path),
         imu=partial(_samples, imu),
-        camera_name=str(tables[0].path),
-        cameras=[partial(read, table) for table in tables],
-        frame_count=max(counts),
+        camera_name=str(cameras[0].table.path),
+        cameras=[camera.shots for camera in cameras],
+        frame_count=max(camera.frame_count for camera in cameras),
         wheels=partial(_wheel_samples, wheel_table) if wheel_table else None,
-        truth=lambda rig: truth_in(root, rig, (shot.t_ns for shot in read(tables[0]))),
+        truth=lambda rig: truth_in(root, rig, (shot.t_ns for shot in cameras[0].shots())),
         has_images=has_images,
-        warnings=[line for table in (imu, *tables, wheel_table) if table for line in table.cut_short],
+        warnings=warnings + (wheel_table.cut_short if wheel_table else []),
     )

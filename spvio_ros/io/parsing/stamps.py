@@ -51,7 +51,9 @@ def unit_of(stamps: Sequence[Decimal], heading: str) -> int:
     """Nanoseconds per unit of a column's first stamps. A heading counts only if the numbers bear it out."""
     step = abs(typical_step([stamp for stamp, _ in groupby(stamps)]))
     size = abs(median_low(stamps))
-    declared = re.findall(r"(?<![a-z])([num]?s)(?![a-z])", re.sub("[µμ]", "u", heading.lower()))
+    heading = re.sub("sec(ond)?s?", "s", heading.lower())
+    heading = re.sub("[µμ]|micro", "u", heading).replace("nano", "n").replace("milli", "m")
+    declared = re.findall(r"(?<![a-z])([num]?s)(?![a-z])", heading)
     since_1970 = [unit for unit, ns in _NS_PER_UNIT.items() if 10**18 <= size * ns < 4 * 10**18]
     if not step:
         return _NS_PER_UNIT[[*since_1970, *declared, "ns" if size > 10**10 else "s"][0]]

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
+from statistics import mode
 from typing import TypeVar
 
 from spvio_ros.errors import InputError
@@ -16,10 +17,12 @@ from spvio_ros.io.parsing.text import lines, naming, quoted
 T = TypeVar("T")
 # A table's columns in their usual order: each one's name, and a pattern for the headings that mean it.
 Columns = Mapping[str, str]
-STAMP = {"timestamp": r"t|(time(stamp)?|stamp|t)([num]?s|sec|seconds)?"}
+STAMP = {"timestamp": r"t|((frame)?time(stamp)?|stamp|t)([num]?s|sec|seconds)?"}
 CUT_SHORT = "Last line of {} cut short: 1 row was left out."
 _DELIMITERS = (";", "\t", ",", "|", None)
 _MAX_LINES_ABOVE = 200
+_ROWS_COMPARED = 9
+_Shape = tuple[str | None, tuple[int, ...]]
 # How a line begins that was meant as a row, and not as a title or as units.
 _ROW = re.compile(r'[\s"]*(\d{9}|\d+\.\d{4}|-?[\d.]+([ ,;\t]+-?[\d.]+){3})')
 _ROW_BELOW_HEADER = re.compile(r'[\s"]*-?\d|.*\d{4}')
@@ -68,20 +71,33 @@ def _word(heading: str) -> str:
     return re.sub(r"\[.*|\(.*|[^a-z0-9]", "", heading.lower())
 
 
+def _is_stamp_heading(heading: str) -> bool:
+    return bool(re.fullmatch(STAMP["timestamp"], _word(heading)))
+
+
+def _shape(cells: list[str], delimiter: str | None, numbers: int) -> _Shape:
+    """The delimiter; and where one number makes a row, which of the first cells are numbers."""
+    compared = cells[: 2 if delimiter else 3] if numbers == 1 else []
+    return delimiter, tuple(_count_numbers([cell]) for cell in compared if cell)
+
+
 def _first_row(top: list[str], numbers: int) -> tuple[int, str | None] | None:
     """The index of the first row among a file's first lines, and the delimiter that makes it one."""
-    rows = []
+    rows: list[tuple[int, _Shape]] = []
     for index, line in enumerate(top):
         delimiter = max(_DELIMITERS, key=lambda d: _score(_split(line, d), numbers))
-        if not _is_remark(line) and _score(_split(line, delimiter), numbers)[0]:
-            rows.append((index, delimiter))
-        elif len(rows) < 3 and any(
-            re.fullmatch(STAMP["timestamp"], _word(w)) for w in _split(line, delimiter)
-        ):
+        cells = _split(line, delimiter)
+        if not _is_remark(line) and _score(cells, numbers)[0]:
+            rows.append((index, _shape(cells, delimiter, numbers)))
+        elif len(rows) < _ROWS_COMPARED // 2 and any(map(_is_stamp_heading, cells)):
             rows = []  # what stands above the header is a title, whatever numbers it has
-        if len(rows) == 3:
+        if len(rows) == _ROWS_COMPARED:
             break
-    return rows[0] if rows else None
+    if not rows:
+        return None
+    # With no header, a title that has a number in it is told from the rows by its shape.
+    usual = mode(shape for _, shape in reversed(rows))
+    return next(index for index, shape in rows if shape == usual), usual[0]
 
 
 class Table:
@@ -102,10 +118,9 @@ class Table:
             if not _is_remark(line) and meant_as_row.match(line):
                 raise self.fault(line_number, f"{quoted(line.strip())} is not a row of this table")
             # A row of units below the header has no words of its own.
-            if (
-                sum(bool(_word(title)) for title in titles) >= max(numbers, 2)
-                and not self._has_stamp_heading()
-            ):
+            words = sum(bool(_word(title)) for title in titles)
+            is_header = words >= max(numbers, 2) or (numbers == 1 and any(map(_is_stamp_heading, titles)))
+            if is_header and not self._has_stamp_heading():
                 self._header_line, self.headings = line.strip(), titles
         if first == len(top):
             raise InputError(f"{path} has no rows. Give rows of: {layout}.")
@@ -117,7 +132,7 @@ class Table:
             raise self.fault(self._first_line, "commas seem to mark both the columns and the decimals")
 
     def _has_stamp_heading(self) -> bool:
-        return any(re.fullmatch(STAMP["timestamp"], _word(heading)) for heading in self.headings)
+        return any(map(_is_stamp_heading, self.headings))
 
     def fault(self, line_number: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {line_number}: {cause}. Give rows of: {self._layout}.")

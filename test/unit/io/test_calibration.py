@@ -1,17 +1,34 @@
 from dataclasses import astuple, replace
 
+import cv2
 import numpy as np
 import pytest
 import sample_files as files
+import yaml
+from bag_writing import write_bag
 from sample_files import make_rig, write
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration import load_rig
+from spvio_ros.io.calibration.kalibr_writer import write_kalibr
+from spvio_ros.io.datasets.euroc_writer import write_euroc
+from spvio_ros.io.opening import open_recording
+from spvio_ros.sensors.cameras.projection import MODELS
 from spvio_ros.sensors.rig import ImuNoise
 
+FORMS_OF_MODELS = {
+    "radial-tangential": files.CALIBRATIONS,
+    "equidistant": files.CALIBRATIONS,
+    "unified": (files.kalibr, files.euroc, files.vins_mono, files.vins_fusion),
+    "double-sphere": (files.kalibr, files.euroc, files.basalt),
+    "extended-unified": (files.kalibr, files.euroc, files.basalt, files.okvis2),
+    "fov": (files.kalibr, files.euroc, files.basalt),
+}
 
-@pytest.mark.parametrize("model", ["radial-tangential", "equidistant"])
-@pytest.mark.parametrize("form", files.CALIBRATIONS)
+
+@pytest.mark.parametrize(
+    ("model", "form"), [(m, form) for m, forms in FORMS_OF_MODELS.items() for form in forms]
+)
 def test_the_same_rig_loads_from_every_format(tmp_path, form, model):
     has_offset = form not in (files.orb_slam, files.old_orb_slam)
     rig = make_rig(model, -0.0125 * has_offset, cameras=1 if form is files.vins_mono else 2)
@@ -37,6 +54,7 @@ def edited(path, old, new):
         (files.vins_mono, "PINHOLE", "SCARAMUZZA", "'SCARAMUZZA' is not supported"),
         (files.basalt, "pinhole-radtan8", "ds", "has no xi"),
         (files.orb_slam, "PinHole", "Cylinder", "'Cylinder' is not supported"),
+        (files.okvis2, "imu_parameters:", "imu_parameters:\n    use: false", "no camera-IMU transform"),
         (files.kalibr, "T_cam_imu", "T_other", "no camera-IMU transform"),
         (files.vins_mono, "estimate_extrinsic: 1", "estimate_extrinsic: 2", "no camera-IMU transform"),
         (files.vins_fusion, "imu: 1", "imu: 0", "no camera-IMU transform"),
@@ -58,6 +76,85 @@ def test_a_mistake_is_named_with_its_file(tmp_path, form, old, new, message):
     with pytest.raises(InputError, match=message) as caught:
         load_rig(path)
     assert str(caught.value).startswith(str(path))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_what_we_write_reads_back_whole(tmp_path, model):
+    rig = make_rig(model, time_offset_s=0.004)
+    rig = replace(
+        rig, cameras=[replace(c, readout_s=s) for c, s in zip(rig.cameras, (0.028, 0.0), strict=True)]
+    )
+    path = write(tmp_path / "chain.yaml", "an older file")
+    write_kalibr(path, rig, comment="two\nlines: σ")
+    write_euroc(tmp_path / "folder", rig, [])
+    assert load_rig(path) == load_rig(tmp_path / "folder") == rig
+    assert {file.name for file in tmp_path.iterdir()} == {"chain.yaml", "folder"}
+    written, expected = (yaml.safe_load(text) for text in (path.read_text("utf-8"), files.camera_chain(rig)))
+    assert list(written) == ["cam0", "cam1"]  # Kalibr counts the keys
+    for key, value in expected["cam1"].items():
+        assert written["cam1"][key] == (pytest.approx(np.array(value)) if key == "T_cam_imu" else value)
+    bag = write_bag(tmp_path, "mcap", rig, files.make_events(frames=2))
+    assert open_recording(bag, image_topic="/cam0/image_raw").rig.cameras[0].lens == rig.cameras[0].lens
+
+
+def test_basalts_unified_model_is_meis_with_another_focal_length(tmp_path):
+    lens = (
+        load_rig(edited(files.basalt(tmp_path, make_rig("extended-unified")), "eucm", "ucm")).cameras[0].lens
+    )
+    meis = replace(
+        lens, fx=lens.fx / 0.4, fy=lens.fy / 0.4, model="unified", distortion=(0.6 / 0.4, 0, 0, 0, 0)
+    )
+    assert lens.project(np.array([1, 2, 0.5])) == pytest.approx(meis.project(np.array([1, 2, 0.5])))
+
+
+def test_lenses_that_only_sound_like_ours_are_refused(tmp_path):
+    with pytest.raises(InputError, match="unified model cannot have equidistant distortion"):
+        load_rig(edited(files.kalibr(tmp_path / "a", make_rig("unified")), "radtan", "equidistant"))
+    files.kimera(tmp_path, make_rig())
+    edited(tmp_path / "LeftCameraParams.yaml", "pinhole", "omni\nomni_affine: [1, 0, 0]")
+    with pytest.raises(InputError, match="Scaramuzza"):
+        load_rig(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("form", "before", "keys", "readout_s"),
+    [
+        (files.kalibr, "timeshift", "readout_s: 0\n  ", 0),
+        (files.kalibr, "timeshift", "line_delay: 5e-4\n  ", 47 * 5e-4),
+        (files.kalibr, "timeshift", "line_delay_nanoseconds: 500000\n  ", 47 * 5e-4),
+        (files.kalibr, "timeshift", "line_delay: 0\n  ", None),
+        (files.euroc, "timeshift", "readout_s: -0.02\n", -0.02),
+        (files.vins_mono, "td:", "rolling_shutter: 1\nrolling_shutter_tr: 0.033\n", 0.033),
+        (files.vins_mono, "td:", "rolling_shutter: 0\nrolling_shutter_tr: 0.033\n", None),
+        (files.okvis, "focal_length", "image_readout_time: 0.03, ", 0.03),
+    ],
+)
+def test_the_readout_time_under_each_tools_key(tmp_path, form, before, keys, readout_s):
+    path = edited(form(tmp_path, make_rig()), before, keys + before)
+    assert load_rig(path).cameras[0].readout_s == pytest.approx(readout_s)
+
+
+TOP = np.repeat(np.arange(48)[:, None] < 16, 64, 1)
+
+
+def test_openvins_paints_white_what_is_left_out(tmp_path, caplog):
+    write(tmp_path / "chain.yaml", files.camera_chain(make_rig()))
+    keys = 'relative_config_imucam: "chain.yaml"\nuse_mask: true\nmask0: "top.png"\nmask1: "gone.png"\n'
+    path = write(tmp_path / "estimator_config.yaml", keys)
+    cv2.imwrite(str(tmp_path / "top.png"), TOP * np.uint8(255))
+    for rig in (load_rig(path), load_rig(tmp_path)):
+        assert np.array_equal(rig.cameras[0].mask, ~TOP)
+        assert rig.cameras[1].mask is None
+    assert "mask is not used" in caplog.text
+    assert "gone.png" in caplog.text
+    assert load_rig(edited(path, "true", "false")).cameras[0].mask is None
+
+
+def test_vins_mono_paints_white_what_is_kept(tmp_path):
+    path = edited(files.vins_mono(tmp_path / "tum", make_rig()), "td:", "fisheye: 1\ntd:")
+    cv2.imwrite(str(tmp_path / "fisheye_mask.jpg"), TOP * np.uint8(255))
+    assert np.array_equal(load_rig(path).cameras[0].mask, TOP)
+    assert load_rig(edited(path, "fisheye: 1", "fisheye: 0")).cameras[0].mask is None
 
 
 def test_a_second_camera_may_hang_from_the_first(tmp_path):

@@ -100,6 +100,8 @@ SAVED_AS = {
     "title": lambda text: "2024 flight 3, café\n\n" + text.lstrip("#"),
     "code page": lambda text: ("Vol d'été\n" + text).encode("cp1252"),
     "no header": lambda text: text.partition("\n")[2],
+    "title, no header": lambda text: "Flight 3 of 2024\nrun,7\n" + text.partition("\n")[2],
+    "title, no header, spaces": lambda text: "2024 flight 3\n" + text.partition("\n")[2].replace(",", " "),
     "blank rows": lambda text: text.replace("\n", "\n\n,,,\n"),
     "extra column": lambda text: text.replace("\n", ",21.5\n"),
     "no last line end": str.rstrip,

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.camera_info import lens_from_camera_info, rig_from_camera_info
+from spvio_ros.io.contrast import ContrastWindow
 from spvio_ros.io.images import (
-    BitDepth,
     CorruptImage,
     UnknownEncoding,
     decode_compressed,
@@ -47,6 +47,13 @@ def image(encoding, pixels, dtype="u1", padding=0):
     return Message(encoding=encoding, is_bigendian=dtype == ">u2", data=array("B", rows.tobytes()), **size)
 
 
+def wide_window():
+    """As a camera's is once it has used all of its 16 bits."""
+    window = ContrastWindow()
+    window.narrowed(np.arange(1 << 16, dtype=np.uint16).reshape(256, 256))
+    return window
+
+
 LAYOUTS = {"mono": GREY} | {order: stacked(order) for order in ("rgb", "bgr", "rgba", "bgra")}
 LAYOUTS |= {f"bayer_{pattern}": mosaic(pattern) for pattern in ("rggb", "bggr", "gbrg", "grbg")}
 
@@ -55,7 +62,7 @@ LAYOUTS |= {f"bayer_{pattern}": mosaic(pattern) for pattern in ("rggb", "bggr", 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_same_grey(layout, dtype, padding):
     bits, gain = (8, 1) if dtype == "u1" else (16, 256)
-    grey = decode_image(image(f"{layout}{bits}", LAYOUTS[layout] * gain, dtype, padding))
+    grey = decode_image(image(f"{layout}{bits}", LAYOUTS[layout] * gain, dtype, padding), wide_window())
     assert grey.dtype == np.uint8
     assert grey.flags.c_contiguous
     assert grey[1:-1, 1:-1] == pytest.approx(GREY[1:-1, 1:-1], abs=1)
@@ -68,11 +75,19 @@ def test_brightness_is_taken_as_it_is(encoding, order):
     assert np.array_equal(decode_image(image(encoding, stacked(order), padding=2)), GREY)
 
 
-@pytest.mark.parametrize("bits", [8, 10, 12, 14, 16])
-def test_mono16_that_uses_fewer_bits_keeps_its_contrast_and_a_dark_frame_stays_dark(bits):
-    depth = BitDepth()
-    assert np.array_equal(decode_image(image("mono16", GREY * 2 ** (bits - 8), "<u2"), depth), GREY)
-    assert decode_image(image("mono16", GREY * 2 ** (bits - 8) / 64, "<u2"), depth).max() <= 2
+@pytest.mark.parametrize(("encoding", "chroma_rows"), [("nv12", 6), ("nv21", 6), ("nv24", 24)])
+def test_planar_yuv_gives_its_first_plane(encoding, chroma_rows):
+    message = image(encoding, np.vstack([GREY, np.full((chroma_rows, 16), 90)]))
+    message.height = 12
+    assert np.array_equal(decode_image(message), GREY)
+
+
+@pytest.mark.parametrize("stored", ["mono8", "bgr8"])
+def test_a_bayer_image_that_was_converted_before_compression_stays_sharp(stored):
+    sharp = np.indices((16, 16)).sum(0) % 2 * 200
+    data = cv2.imencode(".jpg", sharp.astype(np.uint8), [cv2.IMWRITE_JPEG_QUALITY, 100])[1].ravel()
+    grey = decode_compressed(Message(format=f"bayer_rggb8; jpeg compressed {stored}", data=data))
+    assert grey == pytest.approx(sharp, abs=3)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +100,7 @@ def test_mono16_that_uses_fewer_bits_keeps_its_contrast_and_a_dark_frame_stays_d
 )
 def test_compressed_images_and_their_cut_copies(form, suffix, pixels):
     data = cv2.imencode(suffix, pixels)[1].ravel()
-    assert decode_compressed(Message(format=form, data=data))[1:-1, 1:-1] == pytest.approx(
+    assert decode_compressed(Message(format=form, data=data), wide_window())[1:-1, 1:-1] == pytest.approx(
         GREY[1:-1, 1:-1], abs=2
     )
     with pytest.raises(CorruptImage):
