@@ -3,78 +3,167 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.errors import InputError
-from spvio_ros.estimate import BacktrackReport, Dropout, Estimate, InitialState
+from spvio_ros.estimate import BacktrackReport, Dropout, Estimate, InitialState, PlaceMatch
 from spvio_ros.frontend.views import checked_views, copied
 from spvio_ros.geometry.trajectory import Trajectory
+from spvio_ros.io.trajectories import write_tum
 from spvio_ros.pipeline.stages import Pipeline
-from spvio_ros.sensors.rig import Rig
+from spvio_ros.sensors.rig import Rig, rigid
 from spvio_ros.sync.sequencer import Views
 
 
 class Odometry:
-    """The two streams may interleave in any way. Each call returns the estimates that it completed."""
+    """Visual-inertial odometry with dropout repair and a keyframe map.
+
+    The sensors' streams may interleave in any way, and each `add_` call returns the estimates that it
+    completed, oldest first. Make those calls and `finish` from one thread at a time. `backtrack`, `set_pose`,
+    `save_map`, `save_trajectory`, `trajectory`, `keyframes` and the lists of events are safe on any thread.
+    A call that raises `InputError` leaves the object usable.
+
+    Args:
+        rig: The calibration, from `load_rig` or made by hand.
+        config: The settings; None stands for the defaults.
+        initial_state: A known state to start from. Without one, the odometry starts by itself.
+        map_file: A map that `save_map` wrote. Once a place in it is recognised, `map` is that map's frame.
+    """
 
     def __init__(
-        self, rig: Rig, config: Config | None = None, *, initial_state: InitialState | None = None
+        self,
+        rig: Rig,
+        config: Config | None = None,
+        *,
+        initial_state: InitialState | None = None,
+        map_file: str | Path | None = None,
     ) -> None:
         self.config = config or Config()
-        self.pipeline = Pipeline(rig, self.config, initial_state)  # for the runners; not a public name
+        self.pipeline = Pipeline(rig, self.config, initial_state, map_file)  # for the runners; not public
         self._given_rig = rig
         self._sequencer = self.pipeline.tracking.sequencer
         self._estimator = self.pipeline.estimation.estimator
+        self._mapper = self.pipeline.estimation.mapper
+        self._completed: list[Estimate] = []  # kept for the next call, should this one raise
 
     def add_imu(
         self, t_ns: int, gyro: Sequence[float] | Array, accel: Sequence[float] | Array
     ) -> list[Estimate]:
-        """Angular rate in rad/s, and acceleration in m/s² with gravity in it."""
+        """Adds one IMU sample.
+
+        Args:
+            t_ns: Its stamp on the IMU's clock, in whole nanoseconds.
+            gyro: (3,) the angular rate along the IMU's axes, in rad/s.
+            accel: (3,) the acceleration along those axes in m/s², with gravity: about 9.81 upwards at rest.
+        """
         self._sequencer.add_imu(t_ns, gyro, accel)
         return self._advance()
 
     def add_frame(self, t_ns: int, images: Views) -> list[Estimate]:
-        """One uint8 image, or one for each camera. The caller may reuse their memory at once."""
+        """Adds one frame. The caller may reuse its memory at once.
+
+        Args:
+            t_ns: The middle of the exposure on the camera's clock, in whole nanoseconds.
+            images: One view, or a sequence with one for each camera. A view is a raw uint8 image,
+                height x width grey or height x width x 3 BGR; `Tracks` from a tracker of your own; or None.
+        """
         views = images if callable(images) else checked_views(copied(images), self._given_rig)
         self._sequencer.add_frame(t_ns, views)
         return self._advance()
 
     def add_wheels(self, t_ns: int, speed_m_s: float, turn_rate_rad_s: float) -> list[Estimate]:
-        """The wheel frame's speed along its x axis and turn rate about its z axis, on the IMU's clock."""
+        """Adds one sample of wheel odometry. The rig must have `wheels`.
+
+        Args:
+            t_ns: Its stamp on the IMU's clock, in whole nanoseconds.
+            speed_m_s: The wheel frame's speed along its x axis.
+            turn_rate_rad_s: Its turn rate about its z axis.
+        """
         if not self._given_rig.wheels:
             raise InputError("The rig has no wheels. Give Rig(wheels=Wheels(T_imu_wheels=...)).")
         self._sequencer.add_wheels(t_ns, speed_m_s, turn_rate_rad_s)
         return self._advance()
 
     def finish(self) -> list[Estimate]:
-        """Call after the last input: works off waiting frames, and repairs what can be repaired."""
+        """Call after the last input: works off waiting frames, and lets every correction take effect."""
         estimates = self._advance(finished=True)
         self.pipeline.estimation.finish()
         return estimates
 
     def _advance(self, finished: bool = False) -> list[Estimate]:
-        frames = self.pipeline.tracking.ready_frames(finished=finished)
-        return [estimate for frame in frames if (estimate := self.pipeline.estimation.process(frame))]
+        for frame in self.pipeline.tracking.ready_frames(finished=finished):
+            if estimate := self.pipeline.estimation.process(frame):
+                self._completed.append(estimate)
+        estimates, self._completed = self._completed, []
+        return estimates
 
     def backtrack(self) -> BacktrackReport:
-        """Repairs the path through each dropout whose recovery has converged. Safe on any thread."""
-        return self._estimator.dropout_log.backtrack()
+        """Repairs the path through each dropout whose recovery has converged, and waits for that."""
+        return self.pipeline.estimation.backtrack()
+
+    def set_pose(self, T_map_imu: Array) -> None:
+        """Says where the IMU is now in `map`; or, before the first pose, where it starts.
+
+        The path so far moves with it, and `odom` does not change. A saved map overrules it once recognised.
+
+        Args:
+            T_map_imu: 4 x 4, from the IMU's frame to `map`. Only position and yaw count: gravity gives the tilt.
+        """
+        self._mapper.set_pose(rigid(T_map_imu, "the pose"))
 
     def trajectory(self) -> Trajectory:
-        """Every pose so far, in `map`: with dropouts corrected."""
+        """Every pose so far, in `map`: with dropouts repaired and loops closed."""
         return self._estimator.path.corrected()
+
+    def save_trajectory(self, path: str | Path) -> int:
+        """Writes `trajectory()` to a file in TUM's format, and returns the number of poses."""
+        trajectory = self.trajectory()
+        write_tum(path, trajectory)
+        return len(trajectory)
+
+    def save_map(self, path: str | Path) -> int:
+        """Writes the keyframes to a file for `map_file`, whole or not at all, and returns their number."""
+        return self._mapper.save(Path(path))
 
     def landmarks(self) -> Array:
         """The positions (n, 3) of the points in the filter's state, in `odom`."""
         return self._estimator.landmarks_m()
 
+    def keyframes(self) -> Array:
+        """The IMU's positions (n, 3) at the map's keyframes, in `map`."""
+        state = self._mapper.state
+        return state.positions_m[state.keyframes]
+
     @property
     def dropouts(self) -> tuple[Dropout, ...]:
-        return self._estimator.dropout_log.dropouts
+        """Every stretch without vision so far."""
+        return self.pipeline.estimation.dropouts
+
+    @property
+    def loops(self) -> tuple[PlaceMatch, ...]:
+        """Each return to a known place while tracking. A run of matches counts once."""
+        return self._mapper.matches(relocalised=False)
+
+    @property
+    def relocalisations(self) -> tuple[PlaceMatch, ...]:
+        """Each first match across a dropout or a restart, or in a saved map."""
+        return self._mapper.matches(relocalised=True)
+
+    @property
+    def localised(self) -> bool:
+        """Whether `map` is the frame of `map_file` yet. False if there is no such file."""
+        return self._mapper.state.localised
+
+    @property
+    def path_revision(self) -> int:
+        """A count that grows whenever poses that were already given may have moved in `map`."""
+        return self._estimator.path.revision
 
     @property
     def warnings(self) -> list[str]:
+        """Faults of the set-up and of the data so far, each with its cure."""
         return self.pipeline.warnings()
 
     @property

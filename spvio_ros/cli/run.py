@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from spvio_ros.cli import options
-from spvio_ros.errors import SpvioError
+from spvio_ros.errors import InputError, SpvioError
 
 if TYPE_CHECKING:
     from spvio_ros.geometry.trajectory import Trajectory
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 @options.imu_topic
 @options.image_topic
 @options.wheel_topic
+@click.option("--map", "map_file", type=options.PATH, metavar="FILE", help="Find the place in this saved map.")
+@click.option("--save-map", type=options.PATH, metavar="FILE", help="Save the map at the end.")
 @click.option("--init-from-truth", is_flag=True, help="Start from the ground truth's pose and velocity.")
 @click.option("--no-plot", is_flag=True, help="Do not read the ground truth or draw report.png.")
 def run(
@@ -49,6 +51,8 @@ def run(
     imu_topic: str | None,
     image_topic: str | None,
     wheel_topic: str | None,
+    map_file: Path | None,
+    save_map: Path | None,
     init_from_truth: bool,
     no_plot: bool,
 ) -> None:
@@ -56,10 +60,15 @@ def run(
     from spvio_ros.evaluation.truth_start import start_from_truth
     from spvio_ros.io.opening import open_recording
     from spvio_ros.io.settings import load_config
+    from spvio_ros.mapping.map_file import check_writable
     from spvio_ros.odometry import Odometry
     from spvio_ros.pipeline.offline_runner import replay
 
     settings = load_config(config, overrides)
+    if save_map:
+        if not settings.loop_closure:
+            raise InputError("--save-map needs the setting loop_closure. Turn that on.")
+        check_writable(save_map)
     source = open_recording(
         recording,
         calibration=calibration,
@@ -75,14 +84,15 @@ def run(
     if init_from_truth:
         initial_state, events = start_from_truth(source.truth(), events)
     outcome = replay(
-        Odometry(source.rig, settings, initial_state=initial_state).pipeline,
+        Odometry(source.rig, settings, initial_state=initial_state, map_file=map_file).pipeline,
         events,
         out,
         first_frame_ns=source.first_frame_ns,
         frame_count=None if start or duration else source.frame_count,
         warnings=lambda: source.warnings,
+        save_map=save_map,
     )
-    print_outcome(outcome)
+    print_outcome(outcome, save_map)
     if not no_plot:
         try:
             truth = source.truth()
@@ -93,13 +103,13 @@ def run(
     print_verdict(outcome)
 
 
-def print_outcome(outcome: Outcome) -> None:
+def print_outcome(outcome: Outcome, save_map: Path | None = None) -> None:
     """Says what the run gave, then raises whatever cut it short."""
     summary = outcome.summary
     for warning in summary["warnings"]:
         _warn(warning)
     if summary["poses"]:
-        cost_ms = sum(summary["ms_per_frame"].values())
+        cost_ms = sum(summary["ms_per_frame"].values()) + summary["mapping_ms_per_frame"]
         click.echo(
             f"{summary['poses']} poses from {summary['frames']} frames, at {cost_ms:.1f} ms of CPU a frame, "
             f"in {outcome.folder}"
@@ -107,6 +117,14 @@ def print_outcome(outcome: Outcome) -> None:
     for gap in summary["dropouts"]:
         repair = f"corrected by {gap['correction_m']:.2f} m" if gap["corrected"] else "not corrected"
         click.echo(f"Dropout from {gap['start_s']:.1f} to {gap['end_s']:.1f} s ({gap['cause']}): {repair}")
+    for match in summary["relocalisations"]:
+        place = "in the saved map" if match["keyframe_s"] is None else f"last seen at {match['keyframe_s']:.1f} s"
+        click.echo(f"Relocalised at {match['t_s']:.1f} s, at a place {place}: moved {match['correction_m']:.2f} m")
+    if summary["loops"]:
+        largest_m = max(match["correction_m"] for match in summary["loops"])
+        click.echo(f"Loops closed: {len(summary['loops'])}, the largest by {largest_m:.2f} m")
+    if outcome.saved_keyframes:
+        click.echo(f"Map: {save_map}, with {outcome.saved_keyframes} keyframes")
     if outcome.failure:
         raise outcome.failure
 

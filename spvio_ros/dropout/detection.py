@@ -1,4 +1,4 @@
-"""Tells a dropout from a few bad frames, and enters it in the dropout_log."""
+"""Tells a dropout from a few bad frames, and enters it in the dropout log."""
 
 from __future__ import annotations
 
@@ -14,9 +14,7 @@ class DropoutDetector:
         self._dropout_log = dropout_log
         self._loss: tuple[int, str] | None = None  # since when, and why
         self.lost_frames = 0  # in a row, up to the latest
-        self.in_dropout = (
-            False  # a dropout is in the dropout_log, and the odometry has not yet resumed from it
-        )
+        self.in_dropout = False  # one is in the log, and the odometry has not yet resumed from it
 
     def observe(self, frame: TrackedFrame) -> None:
         self.lost_frames = self.lost_frames + 1 if frame.loss else 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from spvio_ros.config import Config
 from spvio_ros.dropout.gap_correction import Job
-from spvio_ros.dropout.measurements import Recovered, StateWithCovariance
+from spvio_ros.dropout.measurements import StateWithCovariance
 from spvio_ros.dropout.smoother import Gap
 from spvio_ros.filter.state.navigation import GAUGE, NAV, VEL
 from spvio_ros.filter.state.state import FilterState
@@ -18,17 +18,14 @@ from spvio_ros.sync.imu_window import ImuWindow, joined
 _MIN_RECOVERY_NS, _MAX_RECOVERY_NS = 4e9, 10e9
 _START_NS = 3e9  # what a fresh start may add to a gap
 _CONVERGED_M_S = 0.05
-# The paper's velocities share the IMU with the forward filter and are alike from frame to frame, so they
-# are thinned and their variance inflated.
 _VELOCITY_SPACING_NS = 500_000_000
-_VELOCITY_INFLATION = 4.0
-_VELOCITY_SCALE_SIGMA = 0.02
 
 
 class GapBuffer:
     def __init__(self, state: FilterState, first: int, config: Config) -> None:
         """Begins at the filter's present state; `first` is the number of poses up to there."""
-        self._config, self._first = config, first
+        self._config = config
+        self.first = first
         self._start_ns = self._at_rest_until_ns = self._latest_ns = state.t_ns
         self._origin_m = state.in_world().p
         P = state.P[NAV, NAV].copy()
@@ -36,7 +33,7 @@ class GapBuffer:
         self._start = StateWithCovariance(replace(state.nav, p=np.zeros(3)), P)
         self._imu: list[ImuWindow] = []
         self._stamps_ns: list[int] = []
-        self._velocities: list[Recovered] = []
+        self._velocities: list[tuple[int, StateWithCovariance]] = []
         self._before: StateWithCovariance | None = None
         self._cloned_ns = 0
         self._resumed: int | None = None
@@ -55,14 +52,18 @@ class GapBuffer:
         if at_rest and not self.recovering and self._at_rest_until_ns == self._latest_ns:
             self._at_rest_until_ns = state.t_ns
         self._latest_ns = state.t_ns
-        spaced = not self._velocities or state.t_ns - self._velocities[-1].t_ns >= _VELOCITY_SPACING_NS
-        if self._resumed is not None and spaced:
-            belief = StateWithCovariance(state.nav, state.P[NAV, NAV])
-            self._velocities.append(Recovered.velocity(state.t_ns, belief, _VELOCITY_INFLATION))
+        spaced = not self._velocities or state.t_ns - self._velocities[-1][0] >= _VELOCITY_SPACING_NS
+        if self._resumed is not None and spaced and self._config.backtrack_measurement == "velocity":
+            self._velocities.append((state.t_ns, StateWithCovariance(state.nav, state.P[NAV, NAV].copy())))
 
     def begin_recovery(self, cloned_ns: int, before: StateWithCovariance) -> None:
-        """The filter has pinned its state at that instant, and `before` is what it assumed of it."""
+        """The filter has cloned its state at that instant, and `before` is what it assumed of it."""
         self._cloned_ns, self._before = max(cloned_ns, self._start_ns), before
+
+    def discard_recovery(self) -> None:
+        """The recovered filter has diverged. The gap goes on until the next one starts."""
+        self._before = self._resumed = None
+        self._velocities = []
 
     def mark_steady(self) -> None:
         """From the next pose on, the odometry's own steps can be trusted."""
@@ -77,30 +78,16 @@ class GapBuffer:
 
     def job(self, state: FilterState, path: CorrectedPath) -> Job:
         assert self._before is not None and state.imu_clone is not None
-        if self._config.backtrack_measurement == "velocity":
-            recovered, scale_sigma = self._velocities, _VELOCITY_SCALE_SIGMA
-        else:  # the pinned state's covariance already holds the doubt about scale
-            after = StateWithCovariance(state.imu_clone, state.P[state.IMU_CLONE, state.IMU_CLONE])
-            recovered, scale_sigma = [Recovered.full_state(self._cloned_ns, self._before, after)], 0.0
-        gap = Gap(
-            self._start_ns,
-            self._start,
-            joined(self._imu),
-            self._latest_ns,
-            self._at_rest_until_ns,
-            self._cloned_ns,
-            recovered,
-            scale_sigma,
-        )
-        resumed = min(
-            len(self._stamps_ns) - 1, len(self._stamps_ns) if self._resumed is None else self._resumed
-        )
+        imu, last = joined(self._imu), len(self._stamps_ns) - 1
         return Job(
-            gap,
+            Gap(self._start_ns, self._start, imu, self._latest_ns, self._at_rest_until_ns, self._cloned_ns),
             self._origin_m,
-            self._first,
+            self.first,
             np.array(self._stamps_ns),
-            path.live(self._first),
-            resumed,
+            path.live(self.first),
+            last if self._resumed is None else min(last, self._resumed),
+            self._before,
+            StateWithCovariance(state.imu_clone, state.P[state.IMU_CLONE, state.IMU_CLONE].copy()),
             state.in_world(state.imu_clone),
+            list(self._velocities),
         )

@@ -1,33 +1,30 @@
-"""The dropouts so far, and their repairs. Safe to use from any thread."""
+"""The dropouts so far, and the repairs that wait to be handed to the mapper."""
 
 from __future__ import annotations
 
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
-from spvio_ros.dropout.gap_correction import Job, Repair, repair
+from spvio_ros.dropout.gap_correction import Job, repair
 from spvio_ros.estimate import BacktrackReport, Dropout
 from spvio_ros.filter.propagation import ImuModel
-from spvio_ros.mapping.corrected_path import CorrectedPath
-
-# A repair is computed aside, and takes effect so many frames later, however soon it is ready.
-_DELAY_FRAMES = 10
-_GAP_POSES_PER_DELAY_FRAME = 50
+from spvio_ros.mapping.corrected_path import CorrectedPath, PoseCorrection
+from spvio_ros.mapping.mapper import Mapper
 
 
 class DropoutLog:
+    """`dropouts` and `backtrack` are safe on any thread."""
+
     def __init__(self, path: CorrectedPath, model: ImuModel) -> None:
         self._path, self._model = path, model
         self._lock = threading.Lock()
         self._dropouts: list[Dropout] = []
-        self._hopeless: dict[int, str] = {}
-        # Each with the pose count at which it is due.
-        self._waiting: dict[int, tuple[int, Future[Repair]]] = {}
-
-    @property
-    def dropouts(self) -> tuple[Dropout, ...]:
-        return tuple(self._dropouts)
+        self._hopeless: dict[int, str] = {}  # why DST-RTS cannot repair a dropout, by its number
+        self._firsts: dict[int, int] = {}  # the pose at which each one's repair begins
+        self._jobs: list[Job] = []
+        self._steps: list[PoseCorrection] = []
+        self._restarted = False
 
     @property
     def latest(self) -> int:
@@ -37,46 +34,77 @@ class DropoutLog:
         self._dropouts.append(Dropout(start_ns=start_ns, end_ns=start_ns, cause=cause))
 
     def extend(self, end_ns: int, *, ended: bool) -> None:
-        with self._lock:
-            self._dropouts[-1] = replace(self._dropouts[-1], end_ns=end_ns, ended=ended)
+        self._dropouts[-1] = replace(self._dropouts[-1], end_ns=end_ns, ended=ended)
 
     def give_up(self, reason: str) -> None:
         self._hopeless.setdefault(self.latest, reason)
 
-    def submit(self, number: int, job: Job) -> None:
-        worker = ThreadPoolExecutor(1, "spvio-backtrack")
-        due = len(self._path) + _DELAY_FRAMES + len(job.live) // _GAP_POSES_PER_DELAY_FRAME
+    def submit(self, numbers: range, job: Job) -> None:
+        """The repair of one gap, and of any restarts that followed it at once."""
         with self._lock:
-            self._waiting[number] = due, worker.submit(repair, job, self._model)
-        worker.shutdown(wait=False)
+            self._jobs.append(job)
+            self._firsts.update(dict.fromkeys(numbers, job.first))
 
-    def apply(self, *, only_due: bool = False) -> list[int]:
-        """Applies the repairs that wait, and returns their numbers."""
+    def submit_step(self, step: PoseCorrection) -> None:
+        self._steps.append(step)
+
+    def note_restart(self) -> None:
+        self._restarted = True
+
+    def apply(self, *, only_due: bool = False) -> None:
+        """Nothing is left to do here: see `hand_over`."""
+
+    def waiting_spans(self) -> list[range]:
+        """The poses whose repairs wait for `backtrack`."""
         with self._lock:
-            ready = {
-                n: work for n, (due, work) in self._waiting.items() if not only_due or due <= len(self._path)
-            }
-        for number, work in ready.items():
-            edit, moved_m = work.result()
-            with self._lock:
-                self._waiting.pop(number, None)
-                self._path.edit(number, edit)
-                self._dropouts[number] = replace(self._dropouts[number], corrected=True, correction_m=moved_m)
-        return list(ready)
+            return [range(job.first, job.first + len(job.live)) for job in self._jobs]
 
-    def backtrack(self) -> BacktrackReport:
-        applied = self.apply()
-        dropouts = self.dropouts
-        lines = [
-            self._describe(number, dropout, number in applied) for number, dropout in enumerate(dropouts)
-        ]
+    def hand_over(self, mapper: Mapper, *, repairs: bool) -> None:
+        """Gives the mapper what has happened since the last call."""
+        if self._restarted:
+            mapper.note_restart()
+        for step in self._steps:
+            mapper.step(step)
+        self._steps, self._restarted = [], False
+        if repairs:
+            self._hand_over_repairs(mapper)
+
+    def dropouts(self, mapper: Mapper) -> tuple[Dropout, ...]:
+        state, dropouts = mapper.state, list(self._dropouts)
+        smoothed_m = {s.first: s.moved_m for s in state.corrections.stretches if s.P is not None}
+        for number, dropout in enumerate(dropouts):
+            moved_m = smoothed_m.get(self._firsts.get(number, -1))
+            if moved_m is None and number in self._hopeless:
+                moved_m = state.bridged_by_m(dropout.start_ns, dropout.end_ns)
+            if moved_m is not None:
+                dropouts[number] = replace(dropout, corrected=True, correction_m=moved_m)
+        return tuple(dropouts)
+
+    def backtrack(self, mapper: Mapper) -> BacktrackReport:
+        """Repairs all that can be repaired, and waits for it."""
+        before = {number for number, dropout in enumerate(self.dropouts(mapper)) if dropout.corrected}
+        submitted = set(self._firsts)
+        self._hand_over_repairs(mapper)
+        if submitted - before:
+            mapper.catch_up()
+        dropouts = self.dropouts(mapper)
+        now = [number for number, dropout in enumerate(dropouts) if dropout.corrected and number not in before]
+        lines = [self._describe(n, dropout, n in now, n in submitted) for n, dropout in enumerate(dropouts)]
         message = " ".join(lines) or "There has been no dropout, so there is nothing to correct."
-        return BacktrackReport(corrected=tuple(dropouts[number] for number in applied), message=message)
+        return BacktrackReport(corrected=tuple(dropouts[number] for number in now), message=message)
 
-    def _describe(self, number: int, dropout: Dropout, just_now: bool) -> str:
+    def _hand_over_repairs(self, mapper: Mapper) -> None:
+        with self._lock:
+            for job in self._jobs:
+                mapper.repair(partial(repair, job, self._model), len(job.live))
+            self._jobs = []
+
+    def _describe(self, number: int, dropout: Dropout, just_now: bool, submitted: bool) -> str:
         if dropout.corrected:
             tense = "is now" if just_now else "was already"
             fate = f"{tense} corrected, which moved the pose {dropout.correction_m:.3f} m"
+        elif submitted:
+            fate = "cannot be corrected: the smoother failed"
         elif number in self._hopeless:
             fate = f"cannot be corrected: {self._hopeless[number]}"
         elif dropout.ended:

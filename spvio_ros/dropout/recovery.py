@@ -7,26 +7,48 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.dropout.gap_buffer import GapBuffer
 from spvio_ros.dropout.gap_correction import Job
 from spvio_ros.dropout.log import DropoutLog
 from spvio_ros.dropout.measurements import StateWithCovariance
-from spvio_ros.dropout.settling import Settling
-from spvio_ros.filter.state.navigation import NAV
+from spvio_ros.filter.state.navigation import NAV, NavState
 from spvio_ros.filter.state.state import FilterState
+from spvio_ros.geometry.rotations import inverse, nearest_yaw, transform
 from spvio_ros.initialization.initializer import Start
 from spvio_ros.mapping.corrected_path import CorrectedPath, PoseCorrection
 from spvio_ros.sync.imu_window import ImuWindow
+
+_SETTLING_NS = 1_000_000_000
+
+
+class Settling:
+    """After a short gap, the first updates pull the pose back. `odom` must not jump, so `map` takes the step."""
+
+    def __init__(self, t_ns: int) -> None:
+        self._until_ns = t_ns + _SETTLING_NS
+        self.T_step = np.eye(4)  # all that was taken out
+
+    def undo_step(self, state: FilterState, before: NavState, P_gauge: Array) -> bool:
+        """Puts position, yaw and their covariance back as before the update. Returns whether that was all."""
+        yaw = nearest_yaw(before.R @ state.nav.R.T)
+        self.T_step = self.T_step @ inverse(transform(yaw, before.p - yaw @ state.in_world().p))
+        state.place(yaw, before.p)
+        if state.t_ns >= self._until_ns:
+            state.restart_gauge(P_gauge)  # so that later updates leave the gap's error alone
+            return True
+        state.set_gauge_covariance(P_gauge)
+        return False
 
 
 class Recovery:
     def __init__(self, path: CorrectedPath, dropout_log: DropoutLog, config: Config) -> None:
         self._path, self._dropout_log, self._config = path, dropout_log, config
         self._gap_buffer: GapBuffer | None = None
-        self._number = 0  # the gap_buffer's, in the dropout_log
+        self._first_number = self._last_number = 0  # the dropouts in the log that the gap buffer covers
         self._settling: Settling | None = None
-        # A loss that may yet prove to be no dropout, and the gap_buffer before it as it stood at that loss.
+        # A loss that may yet prove to be no dropout, and the gap before it as it stood at that loss.
         self._suspected: GapBuffer | None = None
         self._interrupted: Job | None = None
         self.any_too_long = False
@@ -39,10 +61,11 @@ class Recovery:
         self._suspected = self._interrupted = None
 
     def confirm(self, state: FilterState) -> None:
-        """The loss is in the dropout_log. An earlier dropout must do with the recovery that it has had."""
+        """The loss is in the log. An earlier dropout must do with the recovery that it has had."""
         if suspected := self._suspected:
             self.close(state)
-            self._gap_buffer, self._number = suspected, self._dropout_log.latest
+            self._gap_buffer = suspected
+            self._first_number = self._last_number = self._dropout_log.latest
 
     def resume_same_filter(self, state: FilterState) -> None:
         self._settling = Settling(state.t_ns)
@@ -58,6 +81,7 @@ class Recovery:
                 start.cloned_ns, StateWithCovariance(start.prior_nav, start.prior_P)
             )
             self._gap_buffer.mark_steady()
+            self._last_number = self._dropout_log.latest
         else:
             start.state.marginalise_imu_clone()
 
@@ -71,7 +95,7 @@ class Recovery:
         yield
         if self._settling.undo_step(state, *before):
             step = PoseCorrection(len(self._path), np.empty((0, 7)), self._settling.T_step)
-            self._path.edit(self._dropout_log.latest, step)
+            self._dropout_log.submit_step(step)
             self._settling = None
             if self._gap_buffer:
                 self._gap_buffer.mark_steady()
@@ -89,14 +113,16 @@ class Recovery:
     def close(self, state: FilterState) -> None:
         """Hands the recovery, as far as it has got, to the smoother."""
         if job := self._interrupted or self._job(state):
-            self._dropout_log.submit(self._number, job)
+            self._dropout_log.submit(range(self._first_number, self._last_number + 1), job)
             state.marginalise_imu_clone()
         self._forget()
 
     def fail(self) -> None:
+        """The filter is abandoned. A gap that it was recovering from now lasts until the next one starts."""
+        self._dropout_log.note_restart()
         if self._gap_buffer:
-            self._dropout_log.give_up("its recovery failed")
-        self._forget()
+            self._gap_buffer.discard_recovery()
+        self._settling = self._suspected = self._interrupted = None
 
     def _job(self, state: FilterState) -> Job | None:
         return (

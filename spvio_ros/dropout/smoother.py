@@ -10,7 +10,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.dropout import rts
-from spvio_ros.dropout.measurements import SCALE, SIZE, Recovered, StateWithCovariance
+from spvio_ros.dropout.measurements import SCALE, SIZE, KnownPose, Recovered, StateWithCovariance
 from spvio_ros.filter.propagation import ImuModel
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import NAV, POS, NavState
@@ -32,8 +32,9 @@ class Gap(NamedTuple):
     end_ns: int
     at_rest_until_ns: int
     cloned_ns: int  # where the path after the gap is joined on
-    recovered: Sequence[Recovered]
-    scale_sigma: float
+    recovered: Sequence[Recovered] = ()
+    scale_sigma: float = 0.0  # of the recovered velocities, along each of the IMU's axes
+    poses: Sequence[KnownPose] = ()
 
 
 class Smoothed(NamedTuple):
@@ -43,8 +44,10 @@ class Smoothed(NamedTuple):
 
 
 def smooth(gap: Gap, model: ImuModel) -> Smoothed:
+    """The paper's DST-RTS: see docs/mapping.md, "DST-RTS with a pose measurement"."""
+    measured: list[Recovered | KnownPose] = [*gap.recovered, *gap.poses]
     even_ns = np.arange(gap.start_ns, gap.end_ns, _NODE_SPACING_NS)
-    marked_ns = [gap.end_ns, gap.at_rest_until_ns, gap.cloned_ns, *(r.t_ns for r in gap.recovered)]
+    marked_ns = [gap.end_ns, gap.at_rest_until_ns, gap.cloned_ns, *(m.t_ns for m in measured)]
     t_ns = np.union1d(even_ns, np.clip(marked_ns, gap.start_ns, gap.end_ns))
     stretches = [gap.imu.between(*ends) for ends in pairwise(t_ns.tolist())]
     P_start = np.zeros((SIZE, SIZE))
@@ -66,9 +69,9 @@ def smooth(gap: Gap, model: ImuModel) -> Smoothed:
             else []
             for t, s in zip(t_ns, states, strict=True)
         ]
-        for recovered in gap.recovered:
-            node = int(t_ns.searchsorted(recovered.t_ns))
-            measurements[node].append(Measurement(*recovered.linearised(states[node]), slice(0, SIZE)))
+        for measurement in measured:
+            node = int(t_ns.searchsorted(measurement.t_ns))
+            measurements[node].append(Measurement(*measurement.linearised(states[node]), slice(0, SIZE)))
         first = np.pad(gap.start.nav.minus(states[0]), (0, 3))
         errors, P = rts.backward(rts.forward(first, P_start, links, measurements), links)
         states = [state.plus(error) for state, error in zip(states, errors, strict=True)]
@@ -91,10 +94,10 @@ def poses_at(smoothed: Smoothed, stamps_ns: Array, imu: ImuWindow, model: ImuMod
             nodes == node,
         )
         t_s = (stamps_ns[rows] - stretch.t_ns[0]) * 1e-9
-        share = (t_s / stretch.t_s[-1])[:, None]
+        fraction = (t_s / stretch.t_s[-1])[:, None]
         before = np.clip(stretch.t_s.searchsorted(t_s) - 1, 0, len(stretch.t_s) - 2)
         ahead_s = (t_s - stretch.t_s[before])[:, None]
-        turn = exp((stretch.gyro_rad_s[before] - goal.gyro_bias) * ahead_s)
-        R[rows] = exp(share * log(goal.R @ path.R[-1].T)) @ path.R[before] @ turn
-        p[rows] = path.p[before] + path.v[before] * ahead_s + share * (goal.p - path.p[-1])
+        rotation = exp((stretch.gyro_rad_s[before] - goal.gyro_bias) * ahead_s)
+        R[rows] = exp(fraction * log(goal.R @ path.R[-1].T)) @ path.R[before] @ rotation
+        p[rows] = path.p[before] + path.v[before] * ahead_s + fraction * (goal.p - path.p[-1])
     return R, p

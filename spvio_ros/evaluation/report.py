@@ -13,9 +13,9 @@ from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.evaluation.metrics import Comparison
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.io.results import LIVE, read_states, vectors
+from spvio_ros.io.results import CORRECTED, LIVE, REPORT, read_states, vectors
 from spvio_ros.io.trajectories import read_trajectory
-from spvio_ros.pipeline.offline_runner import CORRECTED, REPORT, Outcome
+from spvio_ros.pipeline.offline_runner import Outcome
 
 _TRUTH, _BLUE, _ORANGE, _GAP = "#444444", "#1769aa", "#e07b00", "#d62f4b"
 _AXES = ("#c0392b", "#2e8b57", _BLUE)

@@ -14,7 +14,7 @@ from spvio_ros.estimate import InitialState
 from spvio_ros.evaluation.metrics import resampled
 from spvio_ros.geometry.rotations import from_quaternion, unit
 from spvio_ros.geometry.trajectory import Trajectory
-from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Event, Frame, ImuSample
 
 _FIT_S, _FIT_POSES = 0.1, 7  # the velocity fit takes the poses this near, and at least so many
 _MAX_TILT_RAD = np.radians(45)  # more than a vehicle's acceleration explains
@@ -22,20 +22,21 @@ _CURE = "or run without --init-from-truth."
 
 
 def start_from_truth(
-    truth: Trajectory | None, events: Iterator[ImuSample | Frame]
-) -> tuple[InitialState, Iterator[ImuSample | Frame]]:
+    truth: Trajectory | None, events: Iterator[Event]
+) -> tuple[InitialState, Iterator[Event]]:
     """The state at the first frame that the truth covers, and the events without the frames before that."""
     if truth is None or len(truth) < _FIT_POSES:
         raise InputError(
             f"The recording has no ground truth to start from. Add {_FIT_POSES} poses or more, {_CURE}"
         )
-    samples: deque[ImuSample] = deque(maxlen=1000)
+    samples: deque[Event] = deque(maxlen=1000)
     for event in events:
-        if isinstance(event, ImuSample):
+        if not isinstance(event, Frame):
             samples.append(event)
         elif len(pose := resampled(truth, np.array([event.t_ns]))[1]):
             R_odom_imu = from_quaternion(pose.orientations_xyzw[0])
-            _require_z_up(R_odom_imu, [s.accel_m_s2 for s in samples if event.t_ns - s.t_ns < 2e8])
+            recent = (s for s in samples if isinstance(s, ImuSample) and event.t_ns - s.t_ns < 2e8)
+            _require_z_up(R_odom_imu, [sample.accel_m_s2 for sample in recent])
             state = InitialState(
                 t_ns=event.t_ns,
                 position_m=pose.positions_m[0],

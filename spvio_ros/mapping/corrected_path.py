@@ -1,75 +1,153 @@
-"""Every pose as `odom` showed it, and the corrections that turn those into the path in `map`."""
+"""Every pose as `odom` showed it, and the corrections that turn those into the path in `map`.
+
+Corrections come in two layers. DST-RTS replaces the stretch of each dropout, which gives the repaired path.
+The pose graph then says where its nodes lie, and the repaired path is bent to pass through them.
+"""
 
 from __future__ import annotations
 
 import threading
 from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.geometry.rotations import to_quaternion
+from spvio_ros.geometry.rotations import apply, from_quaternion, to_quaternion, transform, transposed
 from spvio_ros.geometry.trajectory import Trajectory
+from spvio_ros.mapping.pose_graph import between, compose, difference, yaw_matrix, yaw_of
 
 
 class PoseCorrection(NamedTuple):
-    """One gap's correction, as if there had been none before it."""
+    """The correction of one stretch, as if there had been none before it."""
 
-    first: int  # the pose at which it begins
+    first: int  # the index of the pose at which it begins
     poses: Array  # (n, 7) position and quaternion, that replace those from there on
     T_after: Array  # 4 x 4, a yaw and a shift, for all later poses
+    P: Array | None = None  # 4 x 4: of position and yaw after a smoothed gap, given those before it
+    moved_m: float = 0.0  # how far it moves its last pose
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.poses)
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """All that takes `odom` to `map`, at one time."""
+
+    stretches: tuple[PoseCorrection, ...] = ()  # in order of time
+    start: Array = field(default_factory=lambda: np.zeros(4))  # `odom` in `map`, while there are no nodes
+    node_indices: Array = field(default_factory=lambda: np.empty(0, int))  # (n,) increasing
+    node_poses: Array = field(default_factory=lambda: np.empty((0, 4)))  # (n, 4) position and yaw in `map`
 
 
 class CorrectedPath:
-    """Safe to read and edit from any thread."""
+    """The one owner of `map` → `odom`. Safe to read from any thread."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._t_ns, self._poses = array("q"), array("d")
-        self._edits: dict[int, PoseCorrection] = {}
+        self._t_ns, self._poses, self._drift_m = array("q"), array("d"), array("d")
+        self.corrections = Corrections()
         self.T_map_odom = np.eye(4)
+        self.revision = 0  # counts the changes of `corrections`
 
     def __len__(self) -> int:
         return len(self._t_ns)
 
-    def append(self, t_ns: int, R: Array, position_m: Array) -> None:
+    def append(self, t_ns: int, R_odom_imu: Array, position_m: Array) -> None:
         with self._lock:
-            self._poses.extend([*position_m, *to_quaternion(R)])
+            self._poses.extend([*position_m, *to_quaternion(R_odom_imu)])
+            self._drift_m.append(self._drift_m[-1] if self._drift_m else 0.0)
             self._t_ns.append(t_ns)
 
+    def add_drift(self, sigma_m: float) -> None:
+        """Says how far the latest step may be wrong. A correction between two nodes is shared out by this."""
+        with self._lock:
+            self._drift_m[-1] += sigma_m
+
     def live(self, first: int) -> Array:
+        """(n, 7): the positions and quaternions in `odom`, from one index on."""
         with self._lock:
             return np.array(self._poses[7 * first :]).reshape(-1, 7)
 
-    def edit(self, gap: int, edit: PoseCorrection) -> None:
-        """Sets the correction of a gap, replacing any that it had."""
+    def repaired_nodes(self, stretches: Sequence[PoseCorrection], indices: Array) -> Array:
+        """(n, 4): nodes at these increasing indices, with only the stretches corrected."""
         with self._lock:
-            self._edits = dict(sorted({**self._edits, gap: edit}.items()))
-            T = np.eye(4)
-            for each in self._edits.values():
-                T = T @ each.T_after
-            self.T_map_odom = T
+            live = np.array([self._poses[7 * k : 7 * k + 7] for k in indices]).reshape(-1, 7)
+        return _as_nodes(_repaired(stretches, indices, live), live)
+
+    def map_from_odom(self, corrections: Corrections) -> Array:
+        """4 x 4: for the poses that come after all of these corrections."""
+        motion = corrections.start
+        if len(corrections.node_indices):
+            repaired = self.repaired_nodes(corrections.stretches, corrections.node_indices[-1:])[0]
+            motion = motion_between(repaired, corrections.node_poses[-1])
+        T = transform(yaw_matrix(motion[3]), motion[:3])
+        for stretch in corrections.stretches:
+            T = T @ stretch.T_after
+        return T
+
+    def correct(self, corrections: Corrections, T_map_odom: Array) -> None:
+        with self._lock:
+            self.corrections, self.T_map_odom = corrections, T_map_odom
+            self.revision += 1
 
     def corrected(self) -> Trajectory:
         with self._lock:
-            t_ns, poses, edits = (
-                np.array(self._t_ns, np.int64),
-                np.array(self._poses).reshape(-1, 7),
-                self._edits,
-            )
-        T, done = np.eye(4), 0
-        for edit in edits.values():
-            end = edit.first + len(edit.poses)
-            poses[edit.first : end] = edit.poses
-            poses[done:end] = moved(T, poses[done:end])
-            T, done = T @ edit.T_after, end
-        poses[done:] = moved(T, poses[done:])
+            t_ns, drift_m = np.array(self._t_ns, np.int64), np.array(self._drift_m)
+            live, corrections = np.array(self._poses).reshape(-1, 7), self.corrections
+        poses = _repaired(corrections.stretches, np.arange(len(live)), live)
+        if len(nodes := corrections.node_indices):
+            motions = motion_between(_as_nodes(poses[nodes], live[nodes]), corrections.node_poses)
+            poses = _bent(poses, nodes, motions, drift_m + 1e-9 * np.arange(len(live)))
+        elif corrections.start.any():
+            poses = moved(transform(yaw_matrix(corrections.start[3]), corrections.start[:3]), poses)
         return Trajectory(t_ns, poses[:, :3], poses[:, 3:])
 
 
 def moved(T: Array, poses: Array) -> Array:
-    """Poses (n, 7) after a yaw and a shift."""
-    _, _, s, c = to_quaternion(T[:3, :3])
-    product = np.array([[c, -s, 0, 0], [s, c, 0, 0], [0, 0, c, s], [0, 0, -s, c]])
-    return np.column_stack([poses[:, :3] @ T[:3, :3].T + T[:3, 3], poses[:, 3:] @ product.T])
+    """Poses (n, 7) after a yaw and a shift, given as a 4 x 4 matrix."""
+    return np.column_stack([poses[:, :3] @ T[:3, :3].T + T[:3, 3], _turned(yaw_of(T), poses[:, 3:])])
+
+
+def motion_between(before: Array, after: Array) -> Array:
+    """The shifts and yaws (..., 4) that take nodes from one place to another."""
+    return compose(after, between(before, np.zeros(4)))
+
+
+def _turned(yaw_rad: Array, quaternions_xyzw: Array) -> Array:
+    x, y, z, w = quaternions_xyzw.T
+    s, c = np.sin(yaw_rad / 2), np.cos(yaw_rad / 2)
+    return np.column_stack([c * x - s * y, c * y + s * x, c * z + s * w, c * w - s * z])
+
+
+def _repaired(stretches: Sequence[PoseCorrection], indices: Array, live: Array) -> Array:
+    poses, T, done = live.copy(), np.eye(4), 0
+    for stretch in stretches:
+        first, end = indices.searchsorted([stretch.first, stretch.end])
+        if end > done:
+            poses[first:end] = stretch.poses[indices[first:end] - stretch.first]
+            poses[done:end] = moved(T, poses[done:end])
+        T, done = T @ stretch.T_after, end
+    if stretches:
+        poses[done:] = moved(T, poses[done:])
+    return poses
+
+
+def _as_nodes(poses: Array, live: Array) -> Array:
+    turns = from_quaternion(poses[:, 3:]) @ transposed(from_quaternion(live[:, 3:]))
+    return np.column_stack([poses[:, :3], yaw_of(turns)])
+
+
+def _bent(poses: Array, nodes: Array, motions: Array, drift_m: Array) -> Array:
+    """Each pose gets a blend of the motions of the nodes on either side of it."""
+    place = np.interp(drift_m, drift_m[nodes], np.arange(len(nodes)))
+    before = place.astype(int)
+    sides = motions[before], motions[np.minimum(before + 1, len(nodes) - 1)]
+    early_m, late_m = (apply(yaw_matrix(side[:, 3]), poses[:, :3]) + side[:, :3] for side in sides)
+    fraction = place - before
+    yaw_rad = sides[0][:, 3] + fraction * difference(sides[1], sides[0])[:, 3]
+    return np.column_stack([early_m + fraction[:, None] * (late_m - early_m), _turned(yaw_rad, poses[:, 3:])])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -11,16 +10,13 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from spvio_ros.errors import InputError, SpvioError
+from spvio_ros.errors import SpvioError
+from spvio_ros.io import results
 from spvio_ros.io.results import PoseLog
-from spvio_ros.io.trajectories import write_tum
 from spvio_ros.pipeline.progress import with_progress
 from spvio_ros.pipeline.stages import Pipeline
 from spvio_ros.pipeline.threaded_runner import ThreadedRunner
 from spvio_ros.sensors.measurements import Event, Frame, WheelSample
-
-FORMAT_VERSION = 1
-CORRECTED, SUMMARY, REPORT = "trajectory.tum", "summary.json", "report.png"
 
 
 class Interrupted(SpvioError):
@@ -33,6 +29,7 @@ class Outcome:
     first_frame_ns: int
     summary: dict[str, Any]  # as in summary.json
     failure: Exception | None  # for the caller to raise, once it has shown what there is
+    saved_keyframes: int = 0
 
 
 def replay(
@@ -44,6 +41,7 @@ def replay(
     frame_count: int | None = None,
     warnings: Callable[[], list[str]] = list,
     progress: bool = True,
+    save_map: Path | None = None,
 ) -> Outcome:
     """Runs on the main thread, which decodes the images. `warnings` gives the recording's own, at the end."""
     # Reading up to the first frame finds most bad input before an earlier run's results are overwritten.
@@ -53,9 +51,9 @@ def replay(
         if isinstance(event, Frame):
             break
     events = with_progress(chain(head, events), frame_count, shown=progress)
-    frames = 0
+    frames = keyframes = 0
     failure: Exception | None = None
-    with _deferred_interrupts() as interrupts, closing(_open_log(folder)) as log, closing(events):
+    with _deferred_interrupts() as interrupts, closing(PoseLog(folder)) as log, closing(events):
         runner = ThreadedRunner(pipeline, log.add)
         try:
             for event in events:
@@ -77,21 +75,13 @@ def replay(
             runner.stop()
         failure = failure or _shortfall(log, frames, bool(interrupts))
         summary = _summary(pipeline, log, frames, first_frame_ns, warnings(), failure)
-        (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
-        write_tum(folder / CORRECTED, pipeline.estimation.estimator.path.corrected())
-    return Outcome(folder, first_frame_ns, summary, failure)
-
-
-def _open_log(folder: Path) -> PoseLog:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in (CORRECTED, SUMMARY, REPORT):  # an earlier run's must not pass for this one's
-            (folder / name).unlink(missing_ok=True)
-        return PoseLog(folder)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {folder}: {error.strerror}. Give another folder with --out."
-        ) from error
+        results.write_results(folder, summary, pipeline.estimation.estimator.path.corrected())
+        if save_map and log.poses:
+            try:
+                keyframes = pipeline.estimation.mapper.save(save_map)
+            except SpvioError as error:
+                failure = failure or error
+    return Outcome(folder, first_frame_ns, summary, failure, keyframes)
 
 
 @contextmanager
@@ -131,44 +121,27 @@ def _summary(
     warnings: list[str],
     failure: Exception | None,
 ) -> dict[str, Any]:
-    def seconds(t_ns: int) -> float:
-        return round(int(t_ns - first_frame_ns) * 1e-9, 3)
-
-    estimator = pipeline.estimation.estimator
-    rig = estimator.refined_rig()
+    estimation = pipeline.estimation
+    rig, mapper = estimation.estimator.refined_rig(), estimation.mapper
     reasons = pipeline.reasons_for_distrust()
     status = (
         "finished" if failure is None else "interrupted" if isinstance(failure, Interrupted) else "failed"
     )
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": results.FORMAT_VERSION,
         "status": status,
         "error": failure and (str(failure) or repr(failure)),
         "frames": frames,
         "poses": log.poses,
-        "first_pose_s": None if log.first_tracked_ns is None else seconds(log.first_tracked_ns),
+        "first_pose_s": None if log.first_tracked_ns is None else results.seconds_after(first_frame_ns, log.first_tracked_ns),
         "ms_per_frame": log.ms_per_frame(),
-        "dropouts": [
-            {
-                "start_s": seconds(dropout.start_ns),
-                "end_s": seconds(dropout.end_ns),
-                "cause": dropout.cause,
-                "ended": bool(dropout.ended),
-                "corrected": bool(dropout.corrected),
-                "correction_m": round(float(dropout.correction_m), 4),
-            }
-            for dropout in estimator.dropout_log.dropouts
-        ],
+        "mapping_ms_per_frame": round(1e3 * mapper.cpu_s / max(log.poses, 1), 3),
+        "dropouts": [results.dropout_entry(dropout, first_frame_ns) for dropout in estimation.dropouts],
+        "loops": [results.match_entry(match, first_frame_ns) for match in mapper.matches(relocalised=False)],
+        "relocalisations": [results.match_entry(match, first_frame_ns) for match in mapper.matches(relocalised=True)],
+        "keyframes": len(mapper.state.keyframes),
         "time_offset_s": round(float(rig.time_offset_s), 6),
-        "cameras": [
-            {
-                "T_imu_cam": camera.T_imu_cam.round(9).tolist(),
-                "intrinsics": [round(value, 4) for value in camera.lens.parameters[:4].tolist()],
-                "distortion": [round(value, 7) for value in camera.lens.distortion],
-                "readout_s": round(camera.readout_s or 0.0, 6),
-            }
-            for camera in rig.cameras
-        ],
+        "cameras": [results.camera_entry(camera) for camera in rig.cameras],
         "reliable": not reasons,
         "unreliable_because": reasons,
         "warnings": [*warnings, *pipeline.warnings()],

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from pathlib import Path
 
 from spvio_ros.checks.monitor import SetupMonitor
 from spvio_ros.config import Config
-from spvio_ros.estimate import BacktrackReport, Estimate, InitialState
+from spvio_ros.estimate import BacktrackReport, Dropout, Estimate, InitialState
 from spvio_ros.frontend.front_end import FrontEnd
 from spvio_ros.frontend.tracked_frame import TrackedFrame
+from spvio_ros.mapping.mapper import Mapper
 from spvio_ros.pipeline.estimator import Estimator
 from spvio_ros.pipeline.feedback import FeedbackLine
 from spvio_ros.sensors.rig import Rig
@@ -29,44 +31,65 @@ class TrackingStage:
 
 
 class EstimationStage:
-    """Feature tracks go in, and estimates come out."""
+    """Feature tracks go in, and estimates come out. The mapper follows the estimator, and never feeds it."""
 
     def __init__(
-        self, rig: Rig, config: Config, initial_state: InitialState | None, feedback: FeedbackLine
+        self,
+        rig: Rig,
+        config: Config,
+        initial_state: InitialState | None,
+        feedback: FeedbackLine,
+        map_file: str | Path | None = None,
     ) -> None:
         self.estimator = Estimator(rig, config, initial_state)
+        self.mapper = Mapper(self.estimator.path, config, map_file)
         self.monitor = SetupMonitor(rig, config)
         self.last_frame: TrackedFrame | None = None
         self._feedback = feedback
+        self._auto_backtrack = config.auto_backtrack
+
+    @property
+    def dropouts(self) -> tuple[Dropout, ...]:
+        return self.estimator.dropout_log.dropouts(self.mapper)
 
     def process(self, frame: TrackedFrame) -> Estimate | None:
         self.last_frame = frame
-        self.monitor.observe(frame)
-        estimate = self.estimator.step(frame)
-        self._feedback.give(self.estimator.filter)
+        try:
+            self.monitor.observe(frame)
+            estimate = self.estimator.step(frame)
+        finally:  # the front end waits for one answer to each frame
+            self._feedback.give(self.estimator.filter)
+        log = self.estimator.dropout_log
+        log.hand_over(self.mapper, repairs=self._auto_backtrack)
+        if estimate:
+            self.mapper.add(frame, estimate, self.estimator.refined_rig, log.waiting_spans)
+            estimate.T_map_odom[:] = self.estimator.path.T_map_odom  # with what has just taken effect
         return estimate
 
     def backtrack(self) -> BacktrackReport:
         """Safe on any thread."""
-        return self.estimator.dropout_log.backtrack()
+        return self.estimator.dropout_log.backtrack(self.mapper)
 
     def finish(self) -> None:
         self.estimator.finish()
+        self.estimator.dropout_log.hand_over(self.mapper, repairs=self._auto_backtrack)
+        self.mapper.finish()
 
 
 class Pipeline:
     """Both stages, and the one line that leads back from the second to the first."""
 
-    def __init__(self, rig: Rig, config: Config, initial_state: InitialState | None = None) -> None:
+    def __init__(self, rig: Rig, config: Config, initial_state: InitialState | None = None, map_file: str | Path | None = None) -> None:
         rig = rig.rounded()
         self.feedback = FeedbackLine(rig)
         self.tracking = TrackingStage(rig, config, self.feedback)
-        self.estimation = EstimationStage(rig, config, initial_state, self.feedback)
+        self.estimation = EstimationStage(rig, config, initial_state, self.feedback, map_file)
 
     def warnings(self) -> list[str]:
         return [
             *self.estimation.monitor.warnings(),
             *self.estimation.estimator.warnings(),
+            *self.estimation.mapper.warnings(),
             *self.tracking.sequencer.faults.lines(),
         ]
 

@@ -1,0 +1,77 @@
+"""How far the odometry may drift from one node to the next: docs/mapping.md, "The pose graph"."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.estimate import Estimate, State
+
+_VELOCITY_MEMORY_S = 1.0  # for how long an error of the velocity persists
+_POSITION_WALK = 0.005  # m/√m
+_YAW_WALK = 0.001  # rad/√s
+_YAW_WALK_BY_TURN = 0.002  # rad/√rad
+_FLOOR = np.diag([1e-3, 1e-3, 1e-3, 3e-4]) ** 2
+_MIN_BLIND_NS = 450_000_000
+_UNSEEN_SPEED_M_S = 1.0  # while there is no pose at all
+_POSITION_AND_YAW = np.ix_([0, 1, 2, 5], [0, 1, 2, 5])
+
+
+class BlindStretch(NamedTuple):
+    """Poses without vision, or a time without poses."""
+
+    last: int  # the index of the first tracked pose after it
+    start_ns: int
+    end_ns: int
+    P: Array  # 4 x 4: what it added to the live covariance of position and yaw
+
+
+class Drift(NamedTuple):
+    P: Array  # 4 x 4, of position and yaw along `odom`'s axes, for the time with vision
+    blind: list[BlindStretch]
+
+
+class DriftModel:
+    def __init__(self) -> None:
+        self._previous: Estimate | None = None
+        self._tracked: Estimate | None = None
+        self._P = _FLOOR.copy()
+        self.blind: list[BlindStretch] = []  # since the last `take`
+
+    def add(self, index: int, estimate: Estimate) -> float:
+        """Call once for each pose. Returns how far the step to it may be wrong, in metres."""
+        R = estimate.R_odom_imu
+        P_velocity = R @ estimate.twist_covariance[:3, :3] @ R.T
+        step_s = (estimate.t_ns - (self._previous or estimate).t_ns) * 1e-9
+        sigma_m_s = math.sqrt(max(P_velocity.trace(), 0))
+        self._previous = estimate
+        if estimate.state is State.TRACKING:
+            before, self._tracked = self._tracked or estimate, estimate
+            if estimate.t_ns - before.t_ns > max(_MIN_BLIND_NS, 1.5e9 * min(step_s, 1)):
+                growth = (estimate.pose_covariance - before.pose_covariance)[_POSITION_AND_YAW]
+                self.blind.append(BlindStretch(index, before.t_ns, estimate.t_ns, _positive_part(growth)))
+                sigma_m_s += _UNSEEN_SPEED_M_S * (step_s > 1)
+            elif not estimate.at_rest:
+                self._walk(estimate, P_velocity, (estimate.t_ns - before.t_ns) * 1e-9)
+        return sigma_m_s * step_s
+
+    def take(self) -> Drift:
+        """That since the last call."""
+        drift = Drift(self._P, self.blind)
+        self._P, self.blind = _FLOOR.copy(), []
+        return drift
+
+    def _walk(self, estimate: Estimate, P_velocity: Array, step_s: float) -> None:
+        walk = _POSITION_WALK**2 * math.hypot(*estimate.velocity_m_s)
+        self._P[:3, :3] += (2 * _VELOCITY_MEMORY_S * P_velocity + walk * np.eye(3)) * step_s
+        self._P[3, 3] += (_YAW_WALK**2 + _YAW_WALK_BY_TURN**2 * math.hypot(*estimate.angular_rate_rad_s)) * step_s
+
+
+def _positive_part(P: Array) -> Array:
+    if not np.isfinite(P).all():
+        return np.diag([1e3, 1e3, 1e3, np.pi]) ** 2
+    values, vectors = np.linalg.eigh(P)
+    return vectors * np.maximum(values, 0) @ vectors.T

@@ -1,0 +1,82 @@
+"""The keyframes, by their nodes: which to keep, and which look like a view."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from spvio_ros.arrays import Array
+from spvio_ros.geometry.rotations import apply, norm
+from spvio_ros.mapping.keyframes import Keyframe, View
+from spvio_ros.mapping.place_index import PlaceIndex
+from spvio_ros.mapping.pose_graph import PoseGraph, yaw_matrix
+
+# Two viewpoints are alike within so much of the scene's depth, or this angle between their axes.
+_NEAR_DEPTHS, _NEAR_RAD = 0.15, 0.3
+_THINNED = 0.05  # the fraction that goes when the map is full
+_SHARED_TRACKS = 10
+
+
+class KeyframeDatabase:
+    def __init__(self, graph: PoseGraph, max_keyframes: int) -> None:
+        self._graph, self._max_keyframes = graph, max_keyframes
+        self.keyframes: dict[int, Keyframe] = {}
+        self.nodes = np.empty(0, int)
+        self._sights = np.empty((0, 4))  # each one's optical axis and median inverse depth
+        self._index = PlaceIndex()
+        self._tracked: dict[int, Array] = {}  # the ids of those whose features the front end still follows
+
+    def add(self, keyframes: dict[int, Keyframe]) -> None:
+        self.keyframes.update(keyframes)
+        self.nodes = np.append(self.nodes, list(keyframes))
+        sights = [[*k.axis, np.median(k.inverse_depths)] for k in keyframes.values()]
+        self._sights = np.vstack([self._sights, sights])
+        descriptors = [keyframe.descriptors for keyframe in keyframes.values()]
+        self._index.add(np.repeat(list(keyframes), list(map(len, descriptors))), np.concatenate(descriptors))
+
+    def follow(self, node: int, ids: Array) -> None:
+        """Keeps a keyframe out of the search while these features last: the filter has used them already."""
+        self._tracked[node] = ids
+
+    def remove(self, nodes: list[int]) -> None:
+        for node in nodes:
+            self.keyframes.pop(node, None)
+        kept = ~np.isin(self.nodes, nodes)
+        self.nodes, self._sights = self.nodes[kept], self._sights[kept]
+        self._index.remove(nodes)
+
+    def thin(self) -> list[int]:
+        """Once there are too many, removes those that are most like another, and returns them."""
+        if len(self.nodes) <= self._max_keyframes:
+            return []
+        poses = self._graph.poses(self.nodes)
+        axes = apply(yaw_matrix(poses[:, 3]), self._sights[:, :3])
+        viewpoints = np.column_stack([poses[:, :3] * np.median(self._sights[:, 3]) / _NEAR_DEPTHS, axes / _NEAR_RAD])
+        distances, pairs = cKDTree(viewpoints).query(viewpoints, 2)
+        removed: set[int] = set()
+        for row in np.argsort(distances[:, 1], kind="stable"):
+            if removed.isdisjoint(pairs[row].tolist()):
+                removed.add(int(pairs[row].max()))  # the newer of the two
+            if len(removed) > _THINNED * self._max_keyframes:
+                break
+        nodes = self.nodes[sorted(removed)].tolist()
+        self.remove(nodes)
+        return nodes
+
+    def candidates(self, view: View, min_votes: int) -> list[int]:
+        """The keyframes that look like a view, the likeliest first."""
+        self._tracked = {
+            node: ids
+            for node, ids in self._tracked.items()
+            if len(np.intersect1d(ids, view.ids, assume_unique=True)) >= _SHARED_TRACKS
+        }
+        nodes, votes = self._index.search(view.descriptors)
+        return [node for node in nodes[votes >= min_votes].tolist() if node not in self._tracked]
+
+    def covers(self, view: View, node: int, *, recognised: bool) -> bool:
+        """Whether a keyframe has nearly this viewpoint. An old one counts only if the place was recognised."""
+        poses, pose = self._graph.poses(self.nodes), self._graph.poses(node)
+        axes = apply(yaw_matrix(poses[:, 3] - pose[3]), self._sights[:, :3])
+        moved = norm(poses[:, :3] - pose[:3]) * self._sights[:, 3] / _NEAR_DEPTHS
+        alike = np.hypot(moved, norm(axes - view.R_node_cam[:, 2]) / _NEAR_RAD) < 1
+        return any(recognised or other in self._tracked for other in self.nodes[alike].tolist())

@@ -1,0 +1,237 @@
+"""The map: `add_view` shows the whole algorithm. Only the mapper's thread calls these methods."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.geometry.rotations import norm
+from spvio_ros.mapping.corrected_path import CorrectedPath, Corrections, PoseCorrection, motion_between
+from spvio_ros.mapping.drift import Drift
+from spvio_ros.mapping.keyframe_database import KeyframeDatabase
+from spvio_ros.mapping.keyframes import Observation, View, describe, triangulate
+from spvio_ros.mapping.map_file import SavedMap
+from spvio_ros.mapping.odometry_chain import OdometryChain, Repair
+from spvio_ros.mapping.pose_graph import Kind, PoseGraph, Relative, Routes, between, chi_square, difference
+from spvio_ros.mapping.recognition import Match, PlaceRecogniser
+from spvio_ros.sensors.rig import Rig
+
+_WINDOW_NODES = 2  # a keyframe's depths come from the frames of so many views on either side
+_WINDOW_FRAMES = 12
+_MAX_PASSING_NODES = 120  # nodes without a keyframe that are still optimised
+_NODES_PER_SKIPPED_VIEW = 50  # a larger graph is optimised less often, so that its cost a frame stays level
+_URGENT_CHI_SQUARE = 100.0
+_UNJOINED_P = np.diag([30.0, 30.0, 30.0, 1.0]) ** 2  # between the segments of a saved map
+
+
+class ViewInput(NamedTuple):
+    """What the odometry has given since the last view."""
+
+    index: int  # of the latest pose in the path
+    observations: list[Observation]  # the last is the view's own
+    drift: Drift
+    image: Array | None  # None if this is only to be a node
+    camera: int
+    rig: Rig
+    unrepaired: list[range]  # spans of poses whose repairs wait for a backtrack
+
+
+class Recognition(NamedTuple):
+    """The first match of a run of them."""
+
+    match: Match
+    keyframe_ns: int
+    moved_m: float
+    relocalised: bool  # it spans a gap, a restart, or the time since a map was saved
+    in_saved_map: bool
+    bridged_ns: list[tuple[int, int]]  # the start and end of each such gap
+
+
+@dataclass(frozen=True, eq=False)
+class MapState:
+    """What the other threads may know of the map."""
+
+    corrections: Corrections = field(default_factory=Corrections)
+    T_map_odom: Array = field(default_factory=lambda: np.eye(4))
+    positions_m: Array = field(default_factory=lambda: np.empty((0, 3)))  # of every node
+    keyframes: Array = field(default_factory=lambda: np.empty(0, int))  # their nodes
+    recognitions: tuple[Recognition, ...] = ()
+    localised: bool = False  # in the saved map
+    searching: bool = False  # a rig at rest should go on looking
+    graph_size: tuple[int, int] = (0, 0)
+
+    def bridged_by_m(self, start_ns: int, end_ns: int) -> float | None:
+        """How far a relocalisation across this time moved the pose, if there has been one."""
+        for found in self.recognitions:
+            if any(first_ns <= end_ns and start_ns <= last_ns for first_ns, last_ns in found.bridged_ns):
+                return found.moved_m
+        return None
+
+
+class KeyframeMap:
+    def __init__(self, path: CorrectedPath, max_keyframes: int, saved: SavedMap | None) -> None:
+        self._path, self._graph = path, PoseGraph()
+        self._database = KeyframeDatabase(self._graph, max_keyframes)
+        if saved:
+            self._load(saved)
+        self._chain = OdometryChain(path, self._graph)
+        self._recogniser = PlaceRecogniser(self._graph, self._database)
+        self._window: deque[list[Observation]] = deque(maxlen=2 * _WINDOW_NODES)
+        self._waiting: deque[tuple[int, View, bool]] = deque()  # for the frames after them
+        self._passing: list[int] = []
+        self._rig: Rig | None = None
+        self._recognitions: tuple[Recognition, ...] = ()
+        self._localised = self._has_matches = False
+        self._unoptimised_views = 0
+        self._published = Corrections(), np.eye(4)
+
+    def add_view(self, given: ViewInput) -> None:
+        estimate, tracks = given.observations[-1]
+        if given.drift.blind:
+            self._add_keyframes(waited=0)
+            self._window.clear()
+            self._recogniser.forget()
+        node = self._chain.extend(given.index, estimate.t_ns, given.drift)
+        self._passing.append(node)
+        self._window.append(given.observations)
+        self._rig = given.rig
+        self._add_keyframes(waited=_WINDOW_NODES)
+        if given.image is not None:
+            view = describe(given.image, estimate, tracks[given.camera], given.rig.cameras[given.camera])
+            was_matching, routes = self._recogniser.matching, self._graph.routes_to(node)
+            matches = self._recogniser.recognise(view, node, routes)
+            if matches:
+                self._close_loop(matches, routes, was_matching)
+            self._waiting.append((node, view, bool(matches)))
+        self._unoptimised_views += bool(self._unoptimised_views)
+        if self._unoptimised_views > 1 + self._graph.size[0] / _NODES_PER_SKIPPED_VIEW:
+            self._optimise()
+        self._marginalise(given.unrepaired)
+
+    def repair(self, repair: Repair) -> None:
+        """Smooths a gap, and takes the result in place of the coasted odometry."""
+        self._chain.correct(repair(None), repair)
+        self._optimise()
+
+    def step(self, correction: PoseCorrection) -> None:
+        """Takes in an update that the filter kept out of `odom`."""
+        self._chain.correct(correction, None)
+        self._optimise()
+
+    def note_restart(self, t_ns: int) -> None:
+        """Distrusts the odometry just before a restart, and the depths that came from it."""
+        nodes = self._chain.note_restart(t_ns)
+        self._passing = sorted({*self._passing, *nodes})
+        self._database.remove(nodes)
+        self._waiting.clear()
+
+    def set_pose(self, in_odom: Array, in_map: Array) -> None:
+        """Moves the path so that a pose (4,) in `odom` is at another in `map`."""
+        T = self._published[1]
+        now = np.append(T[:3, :3] @ in_odom[:3] + T[:3, 3], in_odom[3] + np.arctan2(T[1, 0], T[0, 0]))
+        self._chain.move(motion_between(now, in_map))
+        self._recogniser.forget()
+        self._localised = False
+        self._publish()
+
+    def finish(self) -> None:
+        self._add_keyframes(waited=0)
+        if self._has_matches:
+            self._optimise()
+
+    def state(self) -> MapState:
+        lost = bool(self._chain.first_node) and not self._localised
+        return MapState(
+            *self._published,
+            self._graph.poses()[:, :3],
+            self._database.nodes,
+            self._recognitions,
+            self._localised,
+            lost or self._recogniser.undecided,
+            self._graph.size,
+        )
+
+    def saved(self) -> SavedMap:
+        """The keyframes that are known in `map`: without those of a saved map that was never recognised."""
+        nodes = self._database.nodes
+        nodes = nodes if self._localised else nodes[nodes >= self._chain.first_node]
+        if not len(nodes):
+            return SavedMap([], np.empty((0, 4)), np.empty(0, int))
+        keyframes = [self._database.keyframes[node] for node in nodes]
+        return SavedMap(keyframes, self._graph.poses(nodes), self._graph.segments()[nodes])
+
+    def _load(self, saved: SavedMap) -> None:
+        """Each segment is rigid. The first defines `map`, and matches may yet move the others."""
+        keyframes = {}
+        for segment in dict.fromkeys(saved.segments.tolist()):
+            rows = np.flatnonzero(saved.segments == segment)
+            nodes = self._graph.add_rigid_group(saved.poses[rows])
+            keyframes.update({node: saved.keyframes[row] for node, row in zip(nodes, rows, strict=True)})
+            if nodes[0]:
+                measured = Relative(between(*self._graph.poses(np.array([0, nodes[0]]))), _UNJOINED_P)
+                self._graph.add_edge(0, nodes[0], measured, Kind.MERGED, blind=True)
+        self._database.add(keyframes)
+
+    def _add_keyframes(self, waited: int) -> None:
+        """Makes a keyframe of each view that has waited for so many nodes and shows something new."""
+        while self._waiting and self._waiting[0][0] + waited < len(self._graph):
+            node, view, recognised = self._waiting.popleft()
+            if self._rig is None or self._database.covers(view, node, recognised=recognised):
+                continue
+            frames = [observation for observations in self._window for observation in observations]
+            if keyframe := triangulate(view, frames[:: -max(len(frames) // _WINDOW_FRAMES, 1)], self._rig):
+                self._database.add({node: keyframe})
+                self._database.follow(node, view.ids)
+                self._passing.remove(node)
+                self._passing[:0] = [n for n in self._database.thin() if n >= self._chain.first_node]
+
+    def _close_loop(self, matches: list[Match], routes: Routes, was_matching: bool) -> None:
+        first = [m for m in matches if m.keyframe < self._chain.first_node and not self._localised]
+        best = max(first or matches, key=lambda match: (match.node, match.inliers))
+        pose, implied = self._graph.poses(best.node), best.implied(self._graph, best.node)
+        in_saved_map = best.keyframe < self._chain.first_node
+        bridged, joined = routes.bridge(best.keyframe), in_saved_map and not self._localised
+        if joined:
+            self._chain.move(motion_between(pose, implied.pose))
+            self._localised = True
+        for match in matches:
+            self._graph.add_edge(match.keyframe, match.node, match.relative, Kind.PLACE)
+        self._has_matches = True
+        self._unoptimised_views = max(self._unoptimised_views, 1)
+        error, relocalised = difference(implied.pose, pose), joined or bool(bridged)
+        if relocalised or not was_matching:
+            spans_ns = [(b.start_ns, b.end_ns) for end in bridged for b in self._chain.blind_stretches(end)]
+            keyframe_ns = self._database.keyframes[best.keyframe].t_ns
+            found = Recognition(best, keyframe_ns, float(norm(error[:3])), relocalised, in_saved_map, spans_ns)
+            self._recognitions += (found,)
+        if relocalised or not was_matching or chi_square(error, implied.P) > _URGENT_CHI_SQUARE:
+            self._optimise()
+
+    def _optimise(self) -> None:
+        if len(self._graph):
+            self._graph.optimise()
+        if self._has_matches:
+            self._chain.pin_gaps()
+        self._unoptimised_views = 0
+        self._publish()
+
+    def _publish(self) -> None:
+        # Until there is a match, the graph only repeats the odometry.
+        corrections = self._chain.corrections(with_nodes=self._has_matches)
+        T_map_odom = self._path.map_from_odom(corrections)
+        if not np.isfinite(T_map_odom).all():
+            raise FloatingPointError("the correction is not finite")
+        self._published = corrections, T_map_odom
+
+    def _marginalise(self, unrepaired: list[range]) -> None:
+        """Keeps the graph's size in step with the keyframes, and not with time."""
+        old = [n for n in self._passing[:-_MAX_PASSING_NODES] if not self._chain.awaits_repair(n, unrepaired)]
+        # One that has lost its keyframe may still be recent enough for a match to refer to it.
+        for node in [n for n in old if n < len(self._graph) - _MAX_PASSING_NODES][:2]:
+            self._graph.marginalise(node)
+            self._chain.forget_edge(node)
+            self._passing.remove(node)

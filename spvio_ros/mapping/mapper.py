@@ -1,0 +1,213 @@
+"""Runs the map and the smoother on a thread of their own.
+
+Each result takes effect a fixed number of poses after it was asked for, however soon it is ready. So the same
+input gives the same output, and the odometry waits only if that thread has fallen so far behind.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.config import Config
+from spvio_ros.errors import InputError, SpvioError
+from spvio_ros.estimate import Estimate, PlaceMatch, State
+from spvio_ros.frontend.tracked_frame import TrackedFrame
+from spvio_ros.mapping.corrected_path import CorrectedPath, PoseCorrection
+from spvio_ros.mapping.drift import DriftModel
+from spvio_ros.mapping.keyframe_map import KeyframeMap, MapState, ViewInput
+from spvio_ros.mapping.keyframes import Observation
+from spvio_ros.mapping.map_file import read_map, write_map
+from spvio_ros.mapping.odometry_chain import Repair
+from spvio_ros.mapping.pose_graph import yaw_of
+from spvio_ros.sensors.rig import Rig
+
+_VIEW_PERIOD_NS, _MIN_VIEW_FRAMES = 490_000_000, 7
+_DELAY_POSES = 10
+_GAP_POSES_PER_DELAY_POSE = 50
+_KEPT_ARRAYS = ("position_m", "R_odom_imu", "velocity_m_s", "angular_rate_rad_s", "pose_covariance", "twist_covariance")
+
+
+class _Result(NamedTuple):
+    number: int
+    state: MapState
+    failures: tuple[str, ...]  # all so far, as warnings
+    cpu_s: float  # of the mapper's thread so far
+
+
+class Mapper:
+    """`add`, `note_restart` and `finish` are for the estimator's thread. The rest is safe on any."""
+
+    def __init__(self, path: CorrectedPath, config: Config, map_file: str | Path | None = None) -> None:
+        if map_file and not config.loop_closure:
+            raise InputError("A saved map needs the setting loop_closure. Turn that on, or give no map.")
+        self._path, self._config = path, config
+        self._map_file = Path(map_file) if map_file else None
+        saved = self._map_file and read_map(self._map_file, config.max_keyframes)
+        self._map = KeyframeMap(path, config.max_keyframes, saved)
+        self._worker = ThreadPoolExecutor(1, "spvio-mapper")
+        self._lock = threading.Lock()
+        self._numbers = count(1)
+        self._pending: deque[tuple[int, Future[_Result]]] = deque()  # with the pose count at which each is due
+        self._shown = _Result(0, self._map.state(), (), 0.0)
+        # The mapper's thread alone uses the map and these three.
+        self._failures: tuple[str, ...] = ()
+        self._broken = False
+        self._cpu_s = 0.0
+        self._drift = DriftModel()
+        self._observations: list[Observation] = []
+        self._view_ns: int | None = None
+        self._latest: Estimate | None = None
+        self._T_map_start: Array | None = None
+
+    @property
+    def state(self) -> MapState:
+        return self._shown.state
+
+    @property
+    def cpu_s(self) -> float:
+        return self._shown.cpu_s
+
+    def add(self, frame: TrackedFrame, estimate: Estimate, rig: Callable[[], Rig], unrepaired: Callable[[], list[range]]) -> None:
+        """Call once for each pose, after the path has it.
+
+        `rig` gives the refined calibration, and `unrepaired` the spans of poses whose repairs wait.
+        """
+        # The caller owns the estimate that it gets, and may write into its arrays.
+        estimate = replace(estimate, **{name: getattr(estimate, name).copy() for name in _KEPT_ARRAYS})
+        with self._lock:
+            self._latest = estimate
+            T_map_start, self._T_map_start = self._T_map_start, None
+        if T_map_start is not None:
+            self.set_pose(T_map_start)
+        if self._config.loop_closure and (self._view_ns is not None or _has_image(frame)):
+            self._path.add_drift(self._drift.add(len(self._path) - 1, estimate))
+            if estimate.state is State.TRACKING:
+                self._observe(frame, estimate, rig, unrepaired)
+        while self._pending and self._pending[0][0] <= len(self._path):
+            self._show(self._pending.popleft()[1])
+
+    def repair(self, repair: Repair, poses: int) -> None:
+        """Has a gap of so many poses smoothed."""
+        self._submit(partial(self._map.repair, repair), _DELAY_POSES + poses // _GAP_POSES_PER_DELAY_POSE)
+
+    def step(self, correction: PoseCorrection) -> None:
+        self._submit(partial(self._map.step, correction))
+
+    def note_restart(self) -> None:
+        if self._latest:
+            self._submit(partial(self._map.note_restart, self._latest.t_ns))
+
+    def set_pose(self, T_map_imu: Array) -> None:
+        with self._lock:
+            if not (latest := self._latest):
+                self._T_map_start = T_map_imu
+                return
+        in_map = np.append(T_map_imu[:3, 3], yaw_of(T_map_imu[:3, :3] @ latest.R_odom_imu.T))
+        self._show(self._submit(partial(self._map.set_pose, np.append(latest.position_m, 0), in_map)))
+
+    def finish(self) -> None:
+        self._submit(self._map.finish)
+        while self._pending:
+            self._show(self._pending.popleft()[1])
+
+    def catch_up(self) -> None:
+        """Lets all that has been asked for take effect now."""
+        self._show(self._submit(lambda: None))
+
+    def save(self, path: Path) -> int:
+        if not self._config.loop_closure:
+            raise InputError("There is no map to save. Turn the setting loop_closure on.")
+        saved, localised = self._worker.submit(lambda: (self._map.saved(), self._map.state().localised)).result()
+        if self._map_file and not localised and path.resolve() == self._map_file.resolve():
+            raise SpvioError(
+                f"The map {path} is left as it was, because this run has not found its place in it. "
+                "Give another file to save this run's own map."
+            )
+        if not saved.keyframes:
+            raise SpvioError("There is no map to save yet. It needs a few seconds of tracking, on images.")
+        write_map(path, saved)
+        return len(saved.keyframes)
+
+    def matches(self, *, relocalised: bool) -> tuple[PlaceMatch, ...]:
+        state = self.state
+        return tuple(
+            PlaceMatch(
+                t_ns=found.match.t_ns,
+                keyframe_ns=found.keyframe_ns,
+                position_m=state.positions_m[found.match.node].copy(),
+                keyframe_position_m=state.positions_m[found.match.keyframe].copy(),
+                correction_m=found.moved_m,
+                in_saved_map=found.in_saved_map,
+            )
+            for found in state.recognitions
+            if found.relocalised == relocalised
+        )
+
+    def warnings(self) -> list[str]:
+        if self._map_file and self._latest and not self.state.localised:
+            lost = f"No place of the map {self._map_file} has been recognised, so the path is not in its frame."
+            return [*self._shown.failures, lost]
+        return list(self._shown.failures)
+
+    def _observe(self, frame: TrackedFrame, estimate: Estimate, rig: Callable[[], Rig], unrepaired: Callable[[], list[range]]) -> None:
+        # A node just after a gap keeps the gap's edge apart from the next one's.
+        forced = self._view_ns is None or bool(self._drift.blind)
+        if forced or (estimate.at_rest and not self.state.searching):
+            self._observations = []
+        self._observations.append(Observation(estimate, frame.tracks))
+        spaced = len(self._observations) >= _MIN_VIEW_FRAMES and frame.t_ns - (self._view_ns or 0) >= _VIEW_PERIOD_NS
+        if forced or spaced:
+            camera = int(np.argmax([len(tracks.ids) for tracks in frame.tracks]))
+            index, drift = len(self._path) - 1, self._drift.take()
+            given = ViewInput(index, self._observations, drift, frame.images[camera], camera, rig(), unrepaired())
+            self._submit(partial(self._add_view, given))
+            self._observations, self._view_ns = [], frame.t_ns
+
+    def _add_view(self, given: ViewInput) -> None:
+        if not self._broken:
+            self._broken = True  # stays so if this raises: the map may be half changed
+            self._map.add_view(given)
+            self._broken = False
+
+    def _submit(self, task: Callable[[], None], delay: int = _DELAY_POSES) -> Future[_Result]:
+        with self._lock:
+            work = self._worker.submit(self._run, next(self._numbers), task)
+            self._pending.append((len(self._path) + delay, work))
+        return work
+
+    def _run(self, number: int, task: Callable[[], None]) -> _Result:
+        began_s = time.thread_time()
+        with np.errstate(all="ignore"):
+            try:
+                task()
+            except Exception as error:  # whatever it is, the live odometry must go on
+                what = "Mapping has stopped" if self._broken else "A correction of the path in map is missing"
+                failure = f"{what}, because of an internal error ({error!r}). The live odometry is not affected."
+                self._failures = tuple(dict.fromkeys([*self._failures, failure]))
+            state = self._map.state()
+        self._cpu_s += time.thread_time() - began_s
+        return _Result(number, state, self._failures, self._cpu_s)
+
+    def _show(self, work: Future[_Result]) -> None:
+        result = work.result()
+        with self._lock:
+            if result.number > self._shown.number:
+                if result.state.corrections is not self.state.corrections:
+                    self._path.correct(result.state.corrections, result.state.T_map_odom)
+                self._shown = result
+
+
+def _has_image(frame: TrackedFrame) -> bool:
+    return any(image is not None for image in frame.images)
