@@ -32,7 +32,9 @@ if TYPE_CHECKING:
 @options.imu_topic
 @options.image_topic
 @options.wheel_topic
-@click.option("--map", "map_file", type=options.PATH, metavar="FILE", help="Find the place in this saved map.")
+@click.option(
+    "--map", "map_file", type=options.PATH, metavar="FILE", help="Find the place in this saved map."
+)
 @click.option("--save-map", type=options.PATH, metavar="FILE", help="Save the map at the end.")
 @click.option("--init-from-truth", is_flag=True, help="Start from the ground truth's pose and velocity.")
 @click.option("--no-plot", is_flag=True, help="Do not read the ground truth or draw report.png.")
@@ -118,8 +120,12 @@ def print_outcome(outcome: Outcome, save_map: Path | None = None) -> None:
         repair = f"corrected by {gap['correction_m']:.2f} m" if gap["corrected"] else "not corrected"
         click.echo(f"Dropout from {gap['start_s']:.1f} to {gap['end_s']:.1f} s ({gap['cause']}): {repair}")
     for match in summary["relocalisations"]:
-        place = "in the saved map" if match["keyframe_s"] is None else f"last seen at {match['keyframe_s']:.1f} s"
-        click.echo(f"Relocalised at {match['t_s']:.1f} s, at a place {place}: moved {match['correction_m']:.2f} m")
+        place = (
+            "in the saved map" if match["keyframe_s"] is None else f"last seen at {match['keyframe_s']:.1f} s"
+        )
+        click.echo(
+            f"Relocalised at {match['t_s']:.1f} s, at a place {place}: moved {match['correction_m']:.2f} m"
+        )
     if summary["loops"]:
         largest_m = max(match["correction_m"] for match in summary["loops"])
         click.echo(f"Loops closed: {len(summary['loops'])}, the largest by {largest_m:.2f} m")

@@ -12,7 +12,15 @@ from spvio_ros.dropout.measurements import KnownPose, Recovered, StateWithCovari
 from spvio_ros.dropout.smoother import Gap, poses_at, smooth
 from spvio_ros.filter.propagation import ImuModel
 from spvio_ros.filter.state.navigation import PHI, POS, NavState
-from spvio_ros.geometry.rotations import exp, from_quaternion, log, nearest_yaw, norm, to_quaternion, transform
+from spvio_ros.geometry.rotations import (
+    exp,
+    from_quaternion,
+    log,
+    nearest_yaw,
+    norm,
+    to_quaternion,
+    transform,
+)
 from spvio_ros.mapping.corrected_path import PoseCorrection, moved
 from spvio_ros.mapping.odometry_chain import KnownPoses
 from spvio_ros.mapping.pose_graph import yaw_matrix

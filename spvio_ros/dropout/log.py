@@ -88,7 +88,9 @@ class DropoutLog:
         if submitted - before:
             mapper.catch_up()
         dropouts = self.dropouts(mapper)
-        now = [number for number, dropout in enumerate(dropouts) if dropout.corrected and number not in before]
+        now = [
+            number for number, dropout in enumerate(dropouts) if dropout.corrected and number not in before
+        ]
         lines = [self._describe(n, dropout, n in now, n in submitted) for n, dropout in enumerate(dropouts)]
         message = " ".join(lines) or "There has been no dropout, so there is nothing to correct."
         return BacktrackReport(corrected=tuple(dropouts[number] for number in now), message=message)

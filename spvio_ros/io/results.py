@@ -38,7 +38,9 @@ class PoseLog:
                 (folder / name).unlink(missing_ok=True)
             self._live, self._states = ((folder / name).open("w", 1, "utf-8") for name in (LIVE, STATES))
         except OSError as error:
-            raise InputError(f"Cannot write in {folder}: {error.strerror}. Give another folder with --out.") from error
+            raise InputError(
+                f"Cannot write in {folder}: {error.strerror}. Give another folder with --out."
+            ) from error
         print(*_COLUMNS, sep=",", file=self._states)
         self.poses = 0
         self.first_tracked_ns: int | None = None

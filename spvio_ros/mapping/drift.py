@@ -67,7 +67,9 @@ class DriftModel:
     def _walk(self, estimate: Estimate, P_velocity: Array, step_s: float) -> None:
         walk = _POSITION_WALK**2 * math.hypot(*estimate.velocity_m_s)
         self._P[:3, :3] += (2 * _VELOCITY_MEMORY_S * P_velocity + walk * np.eye(3)) * step_s
-        self._P[3, 3] += (_YAW_WALK**2 + _YAW_WALK_BY_TURN**2 * math.hypot(*estimate.angular_rate_rad_s)) * step_s
+        self._P[3, 3] += (
+            _YAW_WALK**2 + _YAW_WALK_BY_TURN**2 * math.hypot(*estimate.angular_rate_rad_s)
+        ) * step_s
 
 
 def _positive_part(P: Array) -> Array:

@@ -51,7 +51,9 @@ class KeyframeDatabase:
             return []
         poses = self._graph.poses(self.nodes)
         axes = apply(yaw_matrix(poses[:, 3]), self._sights[:, :3])
-        viewpoints = np.column_stack([poses[:, :3] * np.median(self._sights[:, 3]) / _NEAR_DEPTHS, axes / _NEAR_RAD])
+        viewpoints = np.column_stack(
+            [poses[:, :3] * np.median(self._sights[:, 3]) / _NEAR_DEPTHS, axes / _NEAR_RAD]
+        )
         distances, pairs = cKDTree(viewpoints).query(viewpoints, 2)
         removed: set[int] = set()
         for row in np.argsort(distances[:, 1], kind="stable"):

@@ -206,7 +206,9 @@ class KeyframeMap:
         if relocalised or not was_matching:
             spans_ns = [(b.start_ns, b.end_ns) for end in bridged for b in self._chain.blind_stretches(end)]
             keyframe_ns = self._database.keyframes[best.keyframe].t_ns
-            found = Recognition(best, keyframe_ns, float(norm(error[:3])), relocalised, in_saved_map, spans_ns)
+            found = Recognition(
+                best, keyframe_ns, float(norm(error[:3])), relocalised, in_saved_map, spans_ns
+            )
             self._recognitions += (found,)
         if relocalised or not was_matching or chi_square(error, implied.P) > _URGENT_CHI_SQUARE:
             self._optimise()

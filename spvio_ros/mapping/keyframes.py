@@ -181,7 +181,11 @@ def _shrunk(image: Array, scale: float) -> Array:
     while scale < 0.6:
         image, scale = cv2.pyrDown(image), 2 * scale
     size = round(image.shape[1] * scale), round(image.shape[0] * scale)
-    return image if scale == 1 else cv2.warpAffine(image, scale * np.eye(2, 3), size, borderMode=cv2.BORDER_REPLICATE)
+    return (
+        image
+        if scale == 1
+        else cv2.warpAffine(image, scale * np.eye(2, 3), size, borderMode=cv2.BORDER_REPLICATE)
+    )
 
 
 def _towards_centroid(image: Array, pixels: Array) -> Array:

@@ -53,7 +53,10 @@ def write_map(path: Path, saved: SavedMap) -> None:
     """Either the whole new file is there afterwards, or the old one is untouched."""
     rows = zip(saved.keyframes, saved.poses, saved.segments, strict=True)
     keyframes = np.array(
-        [(k.t_ns, pose, k.centre_m, k.axis, k.scale_sigma, segment, len(k.bearings)) for k, pose, segment in rows],
+        [
+            (k.t_ns, pose, k.centre_m, k.axis, k.scale_sigma, segment, len(k.bearings))
+            for k, pose, segment in rows
+        ],
         _KEYFRAME,
     )
     points = np.empty(keyframes["points"].sum(), _POINT)

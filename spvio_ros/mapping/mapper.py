@@ -36,7 +36,14 @@ from spvio_ros.sensors.rig import Rig
 _VIEW_PERIOD_NS, _MIN_VIEW_FRAMES = 490_000_000, 7
 _DELAY_POSES = 10
 _GAP_POSES_PER_DELAY_POSE = 50
-_KEPT_ARRAYS = ("position_m", "R_odom_imu", "velocity_m_s", "angular_rate_rad_s", "pose_covariance", "twist_covariance")
+_KEPT_ARRAYS = (
+    "position_m",
+    "R_odom_imu",
+    "velocity_m_s",
+    "angular_rate_rad_s",
+    "pose_covariance",
+    "twist_covariance",
+)
 
 
 class _Result(NamedTuple):
@@ -59,7 +66,9 @@ class Mapper:
         self._worker = ThreadPoolExecutor(1, "spvio-mapper")
         self._lock = threading.Lock()
         self._numbers = count(1)
-        self._pending: deque[tuple[int, Future[_Result]]] = deque()  # with the pose count at which each is due
+        self._pending: deque[tuple[int, Future[_Result]]] = (
+            deque()
+        )  # with the pose count at which each is due
         self._shown = _Result(0, self._map.state(), (), 0.0)
         # The mapper's thread alone uses the map and these three.
         self._failures: tuple[str, ...] = ()
@@ -79,7 +88,13 @@ class Mapper:
     def cpu_s(self) -> float:
         return self._shown.cpu_s
 
-    def add(self, frame: TrackedFrame, estimate: Estimate, rig: Callable[[], Rig], unrepaired: Callable[[], list[range]]) -> None:
+    def add(
+        self,
+        frame: TrackedFrame,
+        estimate: Estimate,
+        rig: Callable[[], Rig],
+        unrepaired: Callable[[], list[range]],
+    ) -> None:
         """Call once for each pose, after the path has it.
 
         `rig` gives the refined calibration, and `unrepaired` the spans of poses whose repairs wait.
@@ -129,7 +144,9 @@ class Mapper:
     def save(self, path: Path) -> int:
         if not self._config.loop_closure:
             raise InputError("There is no map to save. Turn the setting loop_closure on.")
-        saved, localised = self._worker.submit(lambda: (self._map.saved(), self._map.state().localised)).result()
+        saved, localised = self._worker.submit(
+            lambda: (self._map.saved(), self._map.state().localised)
+        ).result()
         if self._map_file and not localised and path.resolve() == self._map_file.resolve():
             raise SpvioError(
                 f"The map {path} is left as it was, because this run has not found its place in it. "
@@ -157,21 +174,34 @@ class Mapper:
 
     def warnings(self) -> list[str]:
         if self._map_file and self._latest and not self.state.localised:
-            lost = f"No place of the map {self._map_file} has been recognised, so the path is not in its frame."
+            lost = (
+                f"No place of the map {self._map_file} has been recognised, so the path is not in its frame."
+            )
             return [*self._shown.failures, lost]
         return list(self._shown.failures)
 
-    def _observe(self, frame: TrackedFrame, estimate: Estimate, rig: Callable[[], Rig], unrepaired: Callable[[], list[range]]) -> None:
+    def _observe(
+        self,
+        frame: TrackedFrame,
+        estimate: Estimate,
+        rig: Callable[[], Rig],
+        unrepaired: Callable[[], list[range]],
+    ) -> None:
         # A node just after a gap keeps the gap's edge apart from the next one's.
         forced = self._view_ns is None or bool(self._drift.blind)
         if forced or (estimate.at_rest and not self.state.searching):
             self._observations = []
         self._observations.append(Observation(estimate, frame.tracks))
-        spaced = len(self._observations) >= _MIN_VIEW_FRAMES and frame.t_ns - (self._view_ns or 0) >= _VIEW_PERIOD_NS
+        spaced = (
+            len(self._observations) >= _MIN_VIEW_FRAMES
+            and frame.t_ns - (self._view_ns or 0) >= _VIEW_PERIOD_NS
+        )
         if forced or spaced:
             camera = int(np.argmax([len(tracks.ids) for tracks in frame.tracks]))
             index, drift = len(self._path) - 1, self._drift.take()
-            given = ViewInput(index, self._observations, drift, frame.images[camera], camera, rig(), unrepaired())
+            given = ViewInput(
+                index, self._observations, drift, frame.images[camera], camera, rig(), unrepaired()
+            )
             self._submit(partial(self._add_view, given))
             self._observations, self._view_ns = [], frame.t_ns
 
@@ -194,7 +224,9 @@ class Mapper:
                 task()
             except Exception as error:  # whatever it is, the live odometry must go on
                 what = "Mapping has stopped" if self._broken else "A correction of the path in map is missing"
-                failure = f"{what}, because of an internal error ({error!r}). The live odometry is not affected."
+                failure = (
+                    f"{what}, because of an internal error ({error!r}). The live odometry is not affected."
+                )
                 self._failures = tuple(dict.fromkeys([*self._failures, failure]))
             state = self._map.state()
         self._cpu_s += time.thread_time() - began_s

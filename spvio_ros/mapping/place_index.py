@@ -54,7 +54,11 @@ class PlaceIndex:
         if not alive.all():
             entries = entries[alive[entries.astype(np.int32)]]
             entries -= (~alive).cumsum(dtype=np.int32)[entries.astype(np.int32)]
-            self._settled, self._descriptors, self._owners = entries, self._descriptors[alive], self._owners[alive]
+            self._settled, self._descriptors, self._owners = (
+                entries,
+                self._descriptors[alive],
+                self._owners[alive],
+            )
 
 
 def _words(descriptors: Array) -> Array:
@@ -85,4 +89,6 @@ def _count_bits(rows: Array) -> Array:
     return counts @ np.ones(counts.shape[1], np.uint16)
 
 
-_BITS_IN_WORD = np.unpackbits(np.arange(1 << 16, dtype=np.uint16).view(np.uint8)).reshape(-1, 16).sum(1, np.uint16)
+_BITS_IN_WORD = (
+    np.unpackbits(np.arange(1 << 16, dtype=np.uint16).view(np.uint8)).reshape(-1, 16).sum(1, np.uint16)
+)

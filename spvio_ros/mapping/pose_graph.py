@@ -190,7 +190,9 @@ class PoseGraph:
             weighted = transposed(J) @ (weights[:, None, None] * information)
             H = sparse.csc_matrix(((weighted @ J).ravel(), pattern), (size + 4, size + 4))[:size, :size]
             gradient = np.bincount(columns.ravel(), apply(weighted, residuals).ravel(), size + 4)[:size]
-            step = splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(gradient)
+            step = splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(
+                gradient
+            )
             if not np.isfinite(step).all():
                 raise np.linalg.LinAlgError("the pose graph is singular")
             self._poses[moving] -= step.reshape(-1, 4)
@@ -211,10 +213,14 @@ class PoseGraph:
             return
         self._edges = self._edges[~touching]
         outward = [Relative(edge["pose"], edge["P"]) for edge in edges]
-        outward = [r if start == node else r.inverse() for r, start in zip(outward, edges["start"], strict=True)]
+        outward = [
+            r if start == node else r.inverse() for r, start in zip(outward, edges["start"], strict=True)
+        ]
         best = int(np.argmin(_variances(edges) * np.where(others > node, _NEWER_ANCHOR_PENALTY, 1)))
         anchor, inward = others[best], outward[best].inverse()
-        for other, relative, blind in zip(others, outward, edges["blind"] | edges["blind"][best], strict=True):
+        for other, relative, blind in zip(
+            others, outward, edges["blind"] | edges["blind"][best], strict=True
+        ):
             if other != anchor:
                 self._merge(anchor, other, inward.then(relative), blind)
         followers = np.flatnonzero(self._anchors == node)
@@ -240,7 +246,9 @@ class PoseGraph:
         if start > end:
             start, end, measured = end, start, measured.inverse()
         edges = self._edges
-        twins = np.flatnonzero((edges["start"] == start) & (edges["end"] == end) & (edges["kind"] == Kind.MERGED))
+        twins = np.flatnonzero(
+            (edges["start"] == start) & (edges["end"] == end) & (edges["kind"] == Kind.MERGED)
+        )
         if len(twins):
             twin = edges[twins[0]]
             twin["pose"], twin["P"] = Relative(twin["pose"], twin["P"]).fused(measured)

@@ -79,7 +79,9 @@ class PlaceRecogniser:
         segments = None
         accepted = []
         for k in range(len(self._recent) - len(found), len(self._recent)):
-            agree = chi_square(difference(poses, poses[k]), P + P[k] + np.diag(_MAP_SIGMAS**2)) < _GATE_CHI_SQUARE
+            agree = (
+                chi_square(difference(poses, poses[k]), P + P[k] + np.diag(_MAP_SIGMAS**2)) < _GATE_CHI_SQUARE
+            )
             if not agree.all() and segments is None:
                 segments = self._graph.segments()
             support = [match for match, agrees in zip(self._recent, agree, strict=True) if agrees]
@@ -89,7 +91,9 @@ class PlaceRecogniser:
                 for match, agrees in zip(self._recent, agree, strict=True)
                 if not agrees and segments[match.keyframe] == segments[self._recent[k].keyframe]
             ]
-            if len({match.node for match in support}) >= _MIN_VIEWS and _weight(support) >= _DOMINANCE * _weight(rivals):
+            if len({match.node for match in support}) >= _MIN_VIEWS and _weight(
+                support
+            ) >= _DOMINANCE * _weight(rivals):
                 for match in support:
                     if not match.accepted:
                         match.accepted = True

@@ -53,7 +53,9 @@ def locate(view: View, keyframe: Keyframe) -> Located | None:
     distances, nearest = cv2.batchDistance(
         keyframe.descriptors, view.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=3
     )
-    rows = np.flatnonzero((distances[:, 0] < _MAX_DISTANCE_BITS) & (distances[:, 0] < _RATIO * distances[:, 1]))
+    rows = np.flatnonzero(
+        (distances[:, 0] < _MAX_DISTANCE_BITS) & (distances[:, 0] < _RATIO * distances[:, 1])
+    )
     if len(rows) < _MIN_PAIRS:
         return None
     noise_rad = _SIGMA_PX * view.pixel_rad
@@ -127,7 +129,9 @@ def _chi_squares(points: _Points, R: Array, centre_m: Array, noise_rad: float) -
     errors = predicted - points.seen @ R.swapaxes(-1, -2)
     slid = dot(slide, slide) / noise_rad**2
     # The last term is the log of the covariance's determinant. Without it, a far pose would fit anything.
-    return (dot(errors, errors) - dot(errors, slide) ** 2 / noise_rad**2 / (1 + slid)) / noise_rad**2 + np.log1p(slid)
+    return (
+        dot(errors, errors) - dot(errors, slide) ** 2 / noise_rad**2 / (1 + slid)
+    ) / noise_rad**2 + np.log1p(slid)
 
 
 def _refine(points: _Points, R: Array, centre_m: Array, noise_rad: float) -> tuple[Array, Array, Array, int]:

@@ -133,12 +133,16 @@ def _summary(
         "error": failure and (str(failure) or repr(failure)),
         "frames": frames,
         "poses": log.poses,
-        "first_pose_s": None if log.first_tracked_ns is None else results.seconds_after(first_frame_ns, log.first_tracked_ns),
+        "first_pose_s": None
+        if log.first_tracked_ns is None
+        else results.seconds_after(first_frame_ns, log.first_tracked_ns),
         "ms_per_frame": log.ms_per_frame(),
         "mapping_ms_per_frame": round(1e3 * mapper.cpu_s / max(log.poses, 1), 3),
         "dropouts": [results.dropout_entry(dropout, first_frame_ns) for dropout in estimation.dropouts],
         "loops": [results.match_entry(match, first_frame_ns) for match in mapper.matches(relocalised=False)],
-        "relocalisations": [results.match_entry(match, first_frame_ns) for match in mapper.matches(relocalised=True)],
+        "relocalisations": [
+            results.match_entry(match, first_frame_ns) for match in mapper.matches(relocalised=True)
+        ],
         "keyframes": len(mapper.state.keyframes),
         "time_offset_s": round(float(rig.time_offset_s), 6),
         "cameras": [results.camera_entry(camera) for camera in rig.cameras],

@@ -79,7 +79,13 @@ class EstimationStage:
 class Pipeline:
     """Both stages, and the one line that leads back from the second to the first."""
 
-    def __init__(self, rig: Rig, config: Config, initial_state: InitialState | None = None, map_file: str | Path | None = None) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        config: Config,
+        initial_state: InitialState | None = None,
+        map_file: str | Path | None = None,
+    ) -> None:
         rig = rig.rounded()
         self.feedback = FeedbackLine(rig)
         self.tracking = TrackingStage(rig, config, self.feedback)

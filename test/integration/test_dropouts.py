@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from spvio_ros import Config, Odometry
-from spvio_ros.dropout import dropout_log
+from spvio_ros.dropout import log as dropout_log
 from spvio_ros.evaluation.metrics import resampled
 from spvio_ros.geometry.rotations import from_quaternion, log, nearest_yaw, norm, transposed
 from spvio_ros.sensors.measurements import Frame, ImuSample

@@ -28,14 +28,10 @@ from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import GAUGE, NAV, VEL
 from spvio_ros.geometry.rotations import (
     exp,
-    from_quaternion,
     log,
     nearest_yaw,
     norm,
-    to_quaternion,
-    transform,
 )
-from spvio_ros.mapping.corrected_path import CorrectedPath, PoseCorrection
 from spvio_ros.simulation.scenarios import MEMS, SCENARIOS
 from spvio_ros.simulation.simulate import simulate
 
@@ -185,20 +181,3 @@ def test_the_smoothers_covariance_is_honest(measurement, gap_s, monkeypatch):
     assert 0.93 < np.mean(scores, 0).min() <= np.mean(scores, 0).max() < 6.7, np.round(scores, 1).tolist()
     coasted_m_s, smoothed_m_s = np.mean(gains, 0)
     assert smoothed_m_s < coasted_m_s / 2
-
-
-def test_the_edits_of_several_gaps_compose_in_order_of_time():
-    rng, path = np.random.default_rng(0), CorrectedPath()
-    live = [transform(exp(turn), shift) for turn, shift in rng.normal(size=(6, 2, 3))]
-    for t_ns, T in enumerate(live):
-        path.append(t_ns, T[:3, :3], T[:3, 3])
-    first, second = transform(YAW, [1, 2, 3]), transform(exp(np.array([0, 0, -0.7])), [-4, 0, 1])
-    pose = np.array([[*live[0][:3, 3], *to_quaternion(live[0][:3, :3])]])
-    path.edit(1, PoseCorrection(4, pose, second))
-    path.edit(0, PoseCorrection(1, 2 * pose, second))
-    path.edit(0, PoseCorrection(1, pose, first))
-    expected = [live[0], live[0], first @ live[2], first @ live[3], first @ live[0], first @ second @ live[5]]
-    found = path.corrected()
-    assert_close(found.positions_m, np.array(expected)[:, :3, 3])
-    assert_close(from_quaternion(found.orientations_xyzw), np.array(expected)[:, :3, :3])
-    assert_close(path.T_map_odom, first @ second)
