@@ -109,7 +109,7 @@ class Odometry:
         The path so far moves with it, and `odom` does not change. A saved map overrules it once recognised.
 
         Args:
-            T_map_imu: 4 x 4, from the IMU's frame to `map`. Only position and yaw count: gravity gives the tilt.
+            T_map_imu: 4 x 4, from the IMU's frame to `map`. Only its position and yaw are used.
         """
         self._mapper.set_pose(rigid(T_map_imu, "the pose"))
 

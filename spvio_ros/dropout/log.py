@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from spvio_ros.dropout.gap_correction import Job, repair
 from spvio_ros.estimate import BacktrackReport, Dropout
@@ -66,8 +69,8 @@ class DropoutLog:
         for step in self._steps:
             mapper.step(step)
         self._steps, self._restarted = [], False
-        if repairs:
-            self._hand_over_repairs(mapper)
+        for job in list(self._jobs) if repairs else ():
+            self._hand_over_repair(mapper, job, None)
 
     def dropouts(self, mapper: Mapper) -> tuple[Dropout, ...]:
         state, dropouts = mapper.state, list(self._dropouts)
@@ -84,7 +87,12 @@ class DropoutLog:
         """Repairs all that can be repaired, and waits for it."""
         before = {number for number, dropout in enumerate(self.dropouts(mapper)) if dropout.corrected}
         submitted = set(self._firsts)
-        self._hand_over_repairs(mapper)
+        for job in list(self._jobs):
+            smoothed = None
+            # On the caller's thread, so that the odometry cannot come to wait. The mapper reports a failure.
+            with suppress(Exception), np.errstate(all="ignore"):
+                smoothed = repair(job, self._model, None)
+            self._hand_over_repair(mapper, job, smoothed)
         if submitted - before:
             mapper.catch_up()
         dropouts = self.dropouts(mapper)
@@ -95,11 +103,11 @@ class DropoutLog:
         message = " ".join(lines) or "There has been no dropout, so there is nothing to correct."
         return BacktrackReport(corrected=tuple(dropouts[number] for number in now), message=message)
 
-    def _hand_over_repairs(self, mapper: Mapper) -> None:
+    def _hand_over_repair(self, mapper: Mapper, job: Job, smoothed: PoseCorrection | None) -> None:
         with self._lock:
-            for job in self._jobs:
-                mapper.repair(partial(repair, job, self._model), len(job.live))
-            self._jobs = []
+            if any(waiting is job for waiting in self._jobs):  # or another thread has come first
+                self._jobs = [waiting for waiting in self._jobs if waiting is not job]
+                mapper.repair(partial(repair, job, self._model), len(job.live), smoothed)
 
     def _describe(self, number: int, dropout: Dropout, just_now: bool, submitted: bool) -> str:
         if dropout.corrected:

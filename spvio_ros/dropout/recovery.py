@@ -24,7 +24,7 @@ _SETTLING_NS = 1_000_000_000
 
 
 class Settling:
-    """After a short gap, the first updates pull the pose back. `odom` must not jump, so `map` takes the step."""
+    """The first updates after a short gap pull the pose back. `odom` must not jump, so `map` does."""
 
     def __init__(self, t_ns: int) -> None:
         self._until_ns = t_ns + _SETTLING_NS

@@ -29,7 +29,7 @@ _COLUMNS = {
 
 
 class PoseLog:
-    """live.tum and states.csv: written line by line, so that memory stays flat and a killed run keeps them."""
+    """Writes live.tum and states.csv line by line: memory stays flat, and a killed run keeps them."""
 
     def __init__(self, folder: Path) -> None:
         try:

@@ -76,7 +76,7 @@ class KeyframeDatabase:
         return [node for node in nodes[votes >= min_votes].tolist() if node not in self._tracked]
 
     def covers(self, view: View, node: int, *, recognised: bool) -> bool:
-        """Whether a keyframe has nearly this viewpoint. An old one counts only if the place was recognised."""
+        """Whether a keyframe has nearly this viewpoint. An old one counts only at a recognised place."""
         poses, pose = self._graph.poses(self.nodes), self._graph.poses(node)
         axes = apply(yaw_matrix(poses[:, 3] - pose[3]), self._sights[:, :3])
         moved = norm(poses[:, :3] - pose[:3]) * self._sights[:, 3] / _NEAR_DEPTHS

@@ -112,9 +112,9 @@ class KeyframeMap:
             self._optimise()
         self._marginalise(given.unrepaired)
 
-    def repair(self, repair: Repair) -> None:
-        """Smooths a gap, and takes the result in place of the coasted odometry."""
-        self._chain.correct(repair(None), repair)
+    def repair(self, smoothed: PoseCorrection, repair: Repair) -> None:
+        """Takes a smoothed gap in place of the coasted odometry. `repair` smooths it again."""
+        self._chain.correct(smoothed, repair)
         self._optimise()
 
     def step(self, correction: PoseCorrection) -> None:

@@ -113,9 +113,10 @@ class Mapper:
         while self._pending and self._pending[0][0] <= len(self._path):
             self._show(self._pending.popleft()[1])
 
-    def repair(self, repair: Repair, poses: int) -> None:
-        """Has a gap of so many poses smoothed."""
-        self._submit(partial(self._map.repair, repair), _DELAY_POSES + poses // _GAP_POSES_PER_DELAY_POSE)
+    def repair(self, repair: Repair, poses: int, smoothed: PoseCorrection | None = None) -> None:
+        """Takes in a gap of so many poses, and smooths it unless the caller has."""
+        delay = _DELAY_POSES + poses // _GAP_POSES_PER_DELAY_POSE
+        self._submit(lambda: self._map.repair(smoothed or repair(None), repair), delay)
 
     def step(self, correction: PoseCorrection) -> None:
         self._submit(partial(self._map.step, correction))

@@ -184,7 +184,7 @@ class PoseGraph:
         information = np.linalg.inv(edges["P"])
         for _ in range(_MAX_ITERATIONS):
             residuals, J = linearise(self._poses[edges["start"]], self._poses[edges["end"]], edges["pose"])
-            # A new match has passed its gate. It gets one step at full weight, or a large loop would never close.
+            # A new match has passed its gate. It gets one step at full weight, so that a large loop closes.
             robust = (edges["kind"] == Kind.PLACE) & ~edges["new"]
             weights = 1 / (1 + robust * dot(residuals, apply(information, residuals)) / _CAUCHY_CHI_SQUARE)
             weighted = transposed(J) @ (weights[:, None, None] * information)

@@ -116,7 +116,7 @@ def _ransac(points: _Points, noise_rad: float) -> tuple[Array, Array, Array]:
 
 
 def _predict(points: _Points, centre_m: Array) -> tuple[Array, Array, Array]:
-    """The bearings from a camera centre; the ranges over the keyframe's; how a σ of depth moves each bearing."""
+    """From a camera centre: the bearings, the ranges over the keyframe's, and the slide by a σ of depth."""
     rays = points.bearings - points.inverse_depths[:, None] * centre_m
     ranges = np.maximum(norm(rays), 0.3)[..., None]
     predicted = unit(rays)
