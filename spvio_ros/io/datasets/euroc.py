@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import groupby
@@ -84,6 +85,11 @@ def _wheel_table(root: Path) -> Table:
             f"{path} is missing. Add it, with rows of: {', '.join(_WHEELS)}; or run without --wheels."
         )
     table = Table(path, 3, ", ".join(_WHEELS))
+    used = [table.headings[place] for place in table.places(_WHEELS) if place < len(table.headings)]
+    if other := [
+        heading for heading in used if re.search("left|right|deg|°|rpm|km/h|[cm]m/s", heading, re.I)
+    ]:
+        raise InputError(f"{path} has the column {other[0]!r}. Convert it to rows of: {', '.join(_WHEELS)}.")
     for _ in _wheel_samples(table):
         pass
     return table

@@ -59,7 +59,7 @@ def read_document(path: Path) -> Entry:
         start = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
         raise InputError(
             f"{path}, line {line}: this cannot be read as YAML: {error.problem}{start}. "
-            "Check the indentation and the brackets there."
+            "Check the brackets there, and the indentation, which must not mix tabs and spaces."
         ) from None
     except (yaml.YAMLError, ValueError, OverflowError):
         raise InputError(f"{path} holds characters that YAML forbids. Give a YAML text file.") from None

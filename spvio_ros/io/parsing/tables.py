@@ -25,7 +25,9 @@ _ROWS_COMPARED = 9
 _Shape = tuple[str | None, tuple[int, ...]]
 # How a line begins that was meant as a row, and not as a title or as units.
 _ROW = re.compile(r'[\s"]*(\d{9}|\d+\.\d{4}|-?[\d.]+([ ,;\t]+-?[\d.]+){3})')
-_ROW_BELOW_HEADER = re.compile(r'[\s"]*-?\d|.*\d{4}')
+_ROW_BELOW_HEADER = re.compile(r'[\s"]*(-?\d|#|(n/?a|null|none)\b)|.*\d{4}', re.I)
+_GROUPED_STAMP = re.compile(r"""[\s"]*\d{1,3}([ ,.']\d{3}){4}""")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _NOT_A_NUMBER = {"", "na", "n/a", "#n/a", "null", "none", "-nan(ind)"}
 
 
@@ -62,8 +64,9 @@ def _score(cells: list[str], numbers: int) -> tuple[bool, bool]:
 
 
 def _is_remark(line: str) -> bool:
-    """A blank row, however a spreadsheet pads it, or a comment."""
-    return line.lstrip(' \t\n,;|"')[:1] in ("", "#", "%")
+    """A blank row, however a spreadsheet pads it, or a comment. A cell such as #REF! starts none."""
+    start = line.lstrip(' \t\n,;|"')
+    return start[:1] in ("", "#", "%") and not _SPREADSHEET_ERROR.match(start)
 
 
 def _word(heading: str) -> str:
@@ -100,6 +103,20 @@ def _first_row(top: list[str], numbers: int) -> tuple[int, str | None] | None:
     return next(index for index, shape in rows if shape == usual), usual[0]
 
 
+def _why_no_row(line: str, numbers: int) -> str:
+    cells = max((_split(line, delimiter) for delimiter in _DELIMITERS), key=len)
+    words = [cell for cell in cells[:numbers] if not _count_numbers([cell])]
+    if _GROUPED_STAMP.match(line):
+        cause = "its stamp has thousands separators"
+    elif words:
+        cause = f"{quoted(words[0])} is not a number"
+    else:
+        cause = (
+            f"it has only {len(cells)} of {numbers} columns" if len(cells) < numbers else "the others differ"
+        )
+    return f"{quoted(line.strip())} is not a row of this table: {cause}"
+
+
 class Table:
     """Finds the delimiter, the header and the first row. A row holds at least `numbers` numbers."""
 
@@ -116,7 +133,7 @@ class Table:
             titles = _split(line.strip().lstrip("#% "), self.delimiter)
             meant_as_row = _ROW_BELOW_HEADER if self._has_stamp_heading() else _ROW
             if not _is_remark(line) and meant_as_row.match(line):
-                raise self.fault(line_number, f"{quoted(line.strip())} is not a row of this table")
+                raise self.fault(line_number, _why_no_row(line, numbers))
             # A row of units below the header has no words of its own.
             words = sum(bool(_word(title)) for title in titles)
             is_header = words >= max(numbers, 2) or (numbers == 1 and any(map(_is_stamp_heading, titles)))
@@ -124,6 +141,8 @@ class Table:
                 self._header_line, self.headings = line.strip(), titles
         if first == len(top):
             raise InputError(f"{path} has no rows. Give rows of: {layout}.")
+        if _GROUPED_STAMP.match(top[first]):
+            raise self.fault(self._first_line, _why_no_row(top[first], numbers))
         cells = _split(top[first], self.delimiter)
         self._most_cells = max(len(cells), len(self.headings))
         self.width = max(index for index, cell in enumerate(cells, 1) if cell)

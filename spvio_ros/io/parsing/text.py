@@ -58,6 +58,8 @@ def lines(path: Path) -> Iterator[tuple[int, str]]:
                         f"{path}, line {number}: the line passes the limit of {MAX_LINE_CHARACTERS} "
                         "characters. Give a text file with one record a line."
                     )
+                if line.startswith("```"):  # copied along from a Markdown page
+                    line = "\n"
                 plain = line.isascii() and "\0" not in line and "\x1a" not in line
                 yield number, line if plain else line.translate(_PLAIN)
 

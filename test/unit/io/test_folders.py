@@ -102,6 +102,7 @@ SAVED_AS = {
     "no header": lambda text: text.partition("\n")[2],
     "title, no header": lambda text: "Flight 3 of 2024\nrun,7\n" + text.partition("\n")[2],
     "title, no header, spaces": lambda text: "2024 flight 3\n" + text.partition("\n")[2].replace(",", " "),
+    "Markdown": lambda text: f"```csv\n{text}```\n",
     "blank rows": lambda text: text.replace("\n", "\n\n,,,\n"),
     "extra column": lambda text: text.replace("\n", ",21.5\n"),
     "no last line end": str.rstrip,
@@ -145,7 +146,13 @@ def test_stamps_in_bursts_are_not_taken_for_rounded(folder):
         (lambda rows: [*rows[:50], [rows[50][0], "abc", *rows[50][2:]], *rows[51:]], "line 51: 'abc' is not"),
         (lambda rows: [*rows[:50], rows[50][:4], *rows[51:]], "line 51: the row has only 4 of 7"),
         (lambda rows: [*rows[:50], rows[50] + rows[51], *rows[52:]], "line 51: the row has 14 columns"),
-        (lambda rows: [rows[0], rows[1][:5], *rows[2:]], "line 2: .* is not a row"),
+        (lambda rows: [rows[0], rows[1][:5], *rows[2:]], "line 2: .* is not a row.*only 5 of 7"),
+        (lambda rows: [rows[0], [rows[1][0], "1.5-", *rows[1][2:]], *rows[2:]], "'1.5-' is not a number"),
+        (lambda rows: [*rows[:50], ["#REF!", *rows[50][1:]], *rows[51:]], "line 51: '#REF!' is not"),
+        (
+            lambda rows: [[f"{int(r[0]):_}".replace("_", " "), *r[1:]] for r in rows[1:]],
+            "thousands separators",
+        ),
         (lambda rows: [row[:4] for row in rows], "line 2: .* is not a row"),
         (
             lambda rows: [[cell.replace(".", ",") for cell in row] for row in rows],

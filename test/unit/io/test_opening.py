@@ -45,6 +45,17 @@ def test_the_wheels_and_the_imu_are_placed_on_one_body(tmp_path):
     assert open_recording(tmp_path, wheels=True).rig.wheels == WHEELED.wheels
 
 
+def test_wheel_columns_go_by_their_headings_and_other_quantities_are_refused(tmp_path):
+    write_euroc(tmp_path, WHEELED, driving())
+    path = write(tmp_path / "mav0/wheel0/data.csv", f"yaw_rate,left,time,speed\n0.25,7,{T0_NS},0.5\n")
+    events = open_recording(tmp_path, wheels=True).events()
+    assert [event for event in events if isinstance(event, WheelSample)] == [(T0_NS, 0.5, 0.25)]
+    for header in ("t,v_left,v_right", "t,v [m/s],w [deg/s]"):
+        write(path, f"{header}\n{T0_NS},0.5,0.25\n")
+        with pytest.raises(InputError, match="Convert it"):
+            open_recording(tmp_path, wheels=True)
+
+
 def test_a_bag_without_tf_takes_its_wheel_frame_from_a_folder(tmp_path):
     bag = write_bag(tmp_path, "mcap", make_rig(cameras=1), driving())
     with pytest.raises(InputError, match=r"no transform .* 'base_link'"):

@@ -69,6 +69,13 @@ def test_tables_of_frame_times(tmp_path, name, header, row):
     assert list(frame_numbers(open_recording(tmp_path))) == STAMPS
 
 
+@pytest.mark.parametrize("lost", ["n/a", "#DIV/0!", "NaN"])
+def test_a_lost_first_stamp_does_not_shift_the_others(tmp_path, lost):
+    write(film(tmp_path) / "data.csv", "\n".join(map(str, ["timestamp", lost, *STAMPS[1:], ""])))
+    with pytest.raises(InputError, match="line 2: "):
+        open_recording(tmp_path)
+
+
 def test_a_lone_heading_gives_the_unit(tmp_path):
     write(
         film(tmp_path) / "data.csv", "time [microseconds]\n" + "".join(f"{50_000 * k}\n" for k in range(20))
