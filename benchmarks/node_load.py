@@ -22,10 +22,9 @@ from sensor_msgs.msg import Image, PointCloud2
 
 from benchmarks import common
 from spvio_ros.io.opening import open_recording
-from spvio_ros.ros import qos
-from spvio_ros.ros.context import make_room_for_images
-from spvio_ros.ros.messages import stamp_ns
-from spvio_ros.ros.player import Player
+from spvio_ros.ros.messages import reliable, stamp_ns
+from spvio_ros.ros.player.driver import Driver
+from spvio_ros.ros.process import make_room_for_images
 from spvio_ros.sensors.measurements import Frame, ImuSample
 from spvio_ros.simulation.simulate import simulate
 
@@ -59,7 +58,7 @@ def prefetched(events: Iterable[ImuSample | Frame]) -> Iterator[ImuSample | Fram
     return iter(ahead.get, None)
 
 
-class MeasuringPlayer(Player):
+class MeasuringDriver(Driver):
     def __init__(self, node: Node, rig: Any, pid: int) -> None:
         super().__init__(node, rig)
         self._stat = Path(f"/proc/{pid}/stat")
@@ -79,11 +78,11 @@ def measure(source: Any, listeners: dict[str, Any]) -> np.ndarray:
     process = subprocess.Popen(command, env=USERS_ENVIRONMENT)
     node = Node("node_load")
     try:
-        player = MeasuringPlayer(node, source.rig, process.pid)
+        driver = MeasuringDriver(node, source.rig, process.pid)
         # No executor spins here: DDS notes when each pose was sent, and this process stays light.
-        poses = node.create_subscription(Odometry, "spvio/odometry", lambda _: None, qos.reliable(4000))
+        poses = node.create_subscription(Odometry, "spvio/odometry", lambda _: None, reliable(4000))
         for name, kind in listeners.items():
-            node.create_subscription(kind, f"spvio/{name}", lambda _: None, qos.reliable(1))
+            node.create_subscription(kind, f"spvio/{name}", lambda _: None, reliable(1))
         sent_s = {}
 
         def collect() -> None:
@@ -96,8 +95,8 @@ def measure(source: Any, listeners: dict[str, Any]) -> np.ndarray:
                     collect()
                 yield event
 
-        player.wait_for_subscriber()
-        player.play(prefetched(collecting(source.events())), rate=1)
+        driver.wait_for_subscriber()
+        driver.play(prefetched(collecting(source.events())), rate=1)
         time.sleep(1)
         collect()
     finally:
@@ -105,7 +104,7 @@ def measure(source: Any, listeners: dict[str, Any]) -> np.ndarray:
         node.destroy_node()
     if process.wait():
         raise click.ClickException("The node failed.")
-    rows = [(*row, sent_s.get(t_ns, np.nan) - row[0]) for t_ns, row in player.frames.items()]
+    rows = [(*row, sent_s.get(t_ns, np.nan) - row[0]) for t_ns, row in driver.frames.items()]
     return np.array(rows[WARM_UP_FRAMES:])
 
 
@@ -124,7 +123,9 @@ def summary(label: str, rows: np.ndarray) -> list[object]:
 
 @click.command(help=__doc__)
 @click.argument("recording", type=common.FOLDER)
-@click.option("--minutes", type=click.FloatRange(min=0), default=20, help="Of a rendered flight; 0 skips it.")
+@click.option(
+    "--minutes", type=click.FloatRange(min=0), default=0, help="Also run a rendered flight this long."
+)
 @click.option("--write", is_flag=True, help="Put the table into docs/ros.md.")
 def main(recording: Path, minutes: float, write: bool) -> None:
     if len(Path("/proc/net/route").read_text().splitlines()) > 1:

@@ -1,13 +1,26 @@
-"""The node, and on request RViz and a recording to feed it."""
+"""The node, and on request RViz and a recording to feed it. Every parameter of the node is an argument."""
 
+import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, LogInfo, OpaqueFunction, Shutdown
+import yaml
+from launch.actions import (
+    DeclareLaunchArgument,
+    EmitEvent,
+    ExecuteProcess,
+    GroupAction,
+    LogInfo,
+    OpaqueFunction,
+)
+from launch.events.process import ShutdownProcess
 from launch_ros.actions import Node
 
 from launch import LaunchContext, LaunchDescription
+from spvio_ros.io.bags.storage import bag_files
+from spvio_ros.ros.parameters import ALL_SETTINGS, WHEELS, misspelt
+from spvio_ros.ros.player.playback import is_bag
 
 CONFIG = Path(__file__).parent.parent / "config"
 ARGUMENTS = {
@@ -16,16 +29,18 @@ ARGUMENTS = {
     "image_right_topic": "The second camera's topic; giving it turns stereo on.",
     "camera_info_topic": "Empty: camera_info beside image_topic.",
     "camera_info_right_topic": "Empty: camera_info beside image_right_topic.",
+    "wheel_topic": "The wheel odometry's topic, of type nav_msgs/Odometry. Empty: wheel_odometry.",
+    "odometry_topic": "Where to publish the odometry. Empty: spvio/odometry.",
     "namespace": "The namespace of everything that is started.",
-    "calibration_file": "A calibration file or folder. Empty: the recording's own, or camera_info and TF.",
-    "params_file": "A parameter file, or the name of one of ours: euroc, realsense or tum_vi.",
-    "base_frame": "The frame whose pose is published. Empty: the root of the IMU's TF tree.",
-    "stereo": "true: use two cameras.",
+    "params_file": "Parameter files, with commas between. Ours in config/ go by name, as in realsense,nav2.",
     "use_sim_time": "true: follow /clock. Empty: only with a bag.",
-    "rviz": "true: show the paths, the covariance, the landmarks and the tracks.",
+    "rviz": "true: show the paths, the covariance, the landmarks, the tracks and the map.",
     "bag": "A bag or a dataset folder to play.",
+    "wheels": "true: play its wheel odometry too.",
     "rate": "How many times faster than real time to play it. Empty: 1.",
+    **{name: f"{declared.help} Default: {declared.default!r}." for name, declared in ALL_SETTINGS.items()},
 }
+LOSSLESS = {"image_qos": "DEFAULT", "imu_qos": "DEFAULT", "drop_frames": False}
 
 
 def switch(given: dict[str, str], name: str, default: bool = False) -> bool:
@@ -35,17 +50,34 @@ def switch(given: dict[str, str], name: str, default: bool = False) -> bool:
     return value
 
 
-def existing(given: dict[str, str], name: str) -> str:
-    path = Path(given[name]).expanduser()  # a shell leaves the ~ of name:=~/file alone
+def existing(name: str, value: str) -> str:
+    path = Path(value).expanduser()  # a shell leaves the ~ of name:=~/file alone
     if name == "params_file" and not path.is_file():
-        path = next((ours for ours in CONFIG.glob("*.yaml") if given[name] in (ours.stem, ours.name)), path)
+        path = next((ours for ours in CONFIG.glob("*.yaml") if value in (ours.stem, ours.name)), path)
     if not path.exists():
         raise ValueError(f"{name}: {path} does not exist. Check the path.")
     return str(path.absolute())
 
 
+def node_parameters(given: dict[str, str]) -> dict[str, Any]:
+    """Only those that were given, so that the others come from params_file."""
+    parameters: dict[str, Any] = {"stereo": True} if given["image_right_topic"] else {}
+    for name, declared in ALL_SETTINGS.items():
+        if not given[name]:
+            continue
+        if isinstance(declared.default, bool):
+            parameters[name] = switch(given, name)
+        elif name == "calibration_file":
+            parameters[name] = existing(name, given[name])
+        elif name.endswith("_file"):
+            parameters[name] = ",".join(str(Path(part).expanduser()) for part in given[name].split(","))
+        else:
+            parameters[name] = declared.parse(given[name])
+    return parameters
+
+
 def remappings(given: dict[str, str]) -> list[tuple[str, str]]:
-    rules = {"imu": given["imu_topic"]}
+    rules = {"imu": given["imu_topic"], WHEELS: given["wheel_topic"]}
     for side in ("", "_right"):
         image = given[f"image{side}_topic"]
         rules[f"image{side}" + "/compressed" * image.endswith("/compressed")] = image
@@ -54,71 +86,88 @@ def remappings(given: dict[str, str]) -> list[tuple[str, str]]:
     return [(name, topic) for name, topic in rules.items() if topic]
 
 
-def stop_on_failure(event: Any, context: LaunchContext) -> list[Any]:
-    if not event.returncode or context.is_shutdown:
-        return []
-    hint = "Here the player's options are imu_topic:=, image_topic:=, calibration_file:= and stereo:=."
-    return [LogInfo(msg=hint), Shutdown(reason="the recording could not be played")]
+def ros2_bag_command(given: dict[str, str], bag: Path) -> list[str]:
+    """It plays each topic with its recorded QoS, often best-effort, unless a file says otherwise."""
+    names = [given["imu_topic"] or "imu", given["image_topic"] or "image"]
+    names += [given["image_right_topic"] or "image_right", given["wheel_topic"] or WHEELS]
+    profile = {"reliability": "reliable", "history": "keep_last", "depth": 400}
+    with tempfile.NamedTemporaryFile("w", prefix="spvio_qos_", suffix=".yaml", delete=False) as file:
+        yaml.safe_dump({f"/{name.lstrip('/')}": dict(profile) for name in names}, file)
+    options = ["--rate", given["rate"] or "1", "--clock", "--delay", "3"]
+    return ["ros2", "bag", "play", str(bag), *options, "--qos-profile-overrides-path", file.name]
 
 
-def playback(given: dict[str, str], parameters: dict[str, Any]) -> tuple[ExecuteProcess, bool]:
-    """The player, and whether it publishes under the bag's topic names rather than the node's."""
-    bag, rate = Path(existing(given, "bag")), given["rate"] or "1"
-    is_bag = bag.is_file() or any(file.suffix in (".db3", ".mcap") for file in bag.iterdir())
-    if is_bag and bag.suffix != ".bag" and not find_spec("rosbags"):
-        command = ["ros2", "bag", "play", str(bag), "--rate", rate, "--clock", "--delay", "3"]
-        return ExecuteProcess(cmd=command, output="screen", on_exit=stop_on_failure), True
-
-    arguments = ["play", str(bag), "--rate", rate, *["--stereo"] * parameters.get("stereo", False)]
+def spvio_play_arguments(given: dict[str, str], bag: Path, parameters: dict[str, Any]) -> list[str]:
+    arguments = ["play", str(bag), "--rate", given["rate"] or "1"]
+    arguments += ["--stereo"] * parameters.get("stereo", False)
+    arguments += ["--wheels"] * switch(given, "wheels", default=bool(given["wheel_topic"]))
     if "calibration_file" in parameters:
         arguments += ["--calibration", parameters["calibration_file"]]
-    elif not is_bag:
-        parameters["calibration_file"] = str(bag)
-    for name in ("imu", "image") if is_bag else ():
-        if topic := given[f"{name}_topic"]:
+    images = ",".join(
+        filter(None, [given["image_topic"], given["image_topic"] and given["image_right_topic"]])
+    )
+    for name, topic in (("imu", given["imu_topic"]), ("image", images), ("wheel", given["wheel_topic"])):
+        if topic and is_bag(bag):
             arguments += [f"--{name}-topic", topic]
-    parameters.update(image_qos="DEFAULT", imu_qos="DEFAULT", drop_frames=False)
-    player = Node(
-        package="spvio_ros",
-        executable="spvio",
-        namespace=given["namespace"] or None,
-        arguments=arguments,
-        output="screen",
-        on_exit=stop_on_failure,
-    )
-    return player, False
+    return arguments
 
 
-def start(context: LaunchContext) -> list[ExecuteProcess]:
-    given = {name: context.launch_configurations[name] for name in ARGUMENTS}
-    clock = {"use_sim_time": switch(given, "use_sim_time", default=bool(given["bag"]))}
-    parameters: dict[str, Any] = dict(clock)
-    if given["calibration_file"]:
-        parameters["calibration_file"] = existing(given, "calibration_file")
-    if given["base_frame"]:
-        parameters["base_frame"] = given["base_frame"]
-    if given["stereo"] or given["image_right_topic"]:
-        parameters["stereo"] = switch(given, "stereo", default=True)
+def start(context: LaunchContext) -> list[Any]:
+    configurations = context.launch_configurations
+    given = {name: str(configurations[name]) for name in ARGUMENTS}
+    # A parent's SetParameter reaches every node, and ours refuses a name on its command line that it lacks.
+    configurations["global_params"] = [
+        each
+        for each in configurations.get("global_params", [])
+        if not isinstance(each, tuple) or each[0] in ("use_sim_time", *ALL_SETTINGS)
+    ]
+    notes = [
+        LogInfo(msg=f"The argument {name} is not ours, and is ignored. Did you mean {near}?")
+        for name in configurations.keys() - ARGUMENTS.keys()
+        if (near := misspelt(name))
+    ]
+    programs: list[ExecuteProcess] = []
 
+    def stop_the_rest(*_: object) -> list[Any]:
+        """Only our own programs: this file may be one part of a robot's bring-up."""
+        return [EmitEvent(event=ShutdownProcess(process_matcher=lambda program: program in programs))]
+
+    def on_player_exit(event: Any, context: LaunchContext) -> list[Any]:
+        if not event.returncode or context.is_shutdown:
+            return []
+        hint = "Here the player's options are imu_topic:=, image_topic:=, calibration_file:= and stereo:=."
+        return [LogInfo(msg=hint), *stop_the_rest()]
+
+    sim_time = given["use_sim_time"] or given["bag"]
+    clock = {"use_sim_time": switch(given, "use_sim_time", default=True)} if sim_time else {}
+    parameters, remap = clock | node_parameters(given), remappings(given)
     common = {"namespace": given["namespace"] or None, "output": "screen"}
-    actions, remap = [], True
     if switch(given, "rviz"):  # first: if it is not installed, launch would leave the others running
-        view = {"arguments": ["-d", str(CONFIG / "spvio.rviz")], "parameters": [clock]}
-        actions.append(Node(package="rviz2", executable="rviz2", **view, **common))
+        view = {"arguments": ["-d", str(CONFIG / "spvio.rviz")], "parameters": [clock] if clock else []}
+        programs.append(Node(package="rviz2", executable="rviz2", **view, **common))
     if given["bag"]:
-        player, remap = playback(given, parameters)
-        actions.append(player)
-    node = Node(
-        package="spvio_ros",
-        executable="spvio_node",
-        parameters=[existing(given, "params_file"), parameters] if given["params_file"] else [parameters],
-        remappings=remappings(given) if remap else [],
-        on_exit=Shutdown(reason="the node has ended"),
-        **common,
+        bag = Path(existing("bag", given["bag"]))
+        parts = bag_files(bag) if is_bag(bag) else []
+        if parts and ".bag" not in parts[0].suffixes and not find_spec("rosbags"):
+            programs.append(
+                ExecuteProcess(cmd=ros2_bag_command(given, bag), output="screen", on_exit=on_player_exit)
+            )
+        else:
+            player = {"arguments": spvio_play_arguments(given, bag, parameters), "on_exit": on_player_exit}
+            programs.append(Node(package="spvio_ros", executable="spvio", **player, **common))
+            remap = []  # it publishes under the node's names
+        parameters = LOSSLESS | ({} if parts else {"calibration_file": str(bag)}) | parameters
+    if given["odometry_topic"]:
+        remap.append(("~/odometry", given["odometry_topic"]))
+    files = [existing("params_file", name) for name in given["params_file"].split(",") if name]
+    node = {"parameters": [*files, parameters] if parameters else files, "remappings": remap}
+    programs.append(
+        Node(package="spvio_ros", executable="spvio_node", on_exit=stop_the_rest, **node, **common)
     )
-    return [*actions, node]
+    return [*notes, *programs]
 
 
 def generate_launch_description() -> LaunchDescription:
     declared = [DeclareLaunchArgument(name, default_value="", description=d) for name, d in ARGUMENTS.items()]
-    return LaunchDescription([*declared, OpaqueFunction(function=start)])
+    # In a scope of their own, or our empty defaults would replace those that a parent declares later.
+    return LaunchDescription([GroupAction([*declared, OpaqueFunction(function=start)], scoped=True)])

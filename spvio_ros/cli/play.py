@@ -8,7 +8,7 @@ import click
 
 from spvio_ros.cli import options
 from spvio_ros.errors import InputError
-from spvio_ros.ros.signals import until_signalled
+from spvio_ros.ros.process import until_signalled
 
 _ROS_ARGUMENTS = "spvio.ros_arguments"
 
@@ -30,6 +30,8 @@ class _WithRosArguments(click.Command):
 @options.stereo
 @options.imu_topic
 @options.image_topic
+@options.wheels
+@options.wheel_topic
 def play(
     recording: Path,
     rate: float,
@@ -38,18 +40,35 @@ def play(
     stereo: bool,
     imu_topic: str | None,
     image_topic: str | None,
+    wheels: bool,
+    wheel_topic: str | None,
 ) -> None:
     """Publish a recording as ROS 2 topics, once a subscriber is there.
 
-    The topics are the node's inputs: imu, image, camera_info and /tf_static. Remap them after --ros-args.
+    The topics are the node's inputs: imu, image, camera_info, TF, and with --wheels wheel_odometry.
+    Remap them after --ros-args.
     """
     if not rate >= 1e-3:
         raise InputError(f"--rate cannot be {rate:g}. Give a factor from 0.001 up; 1 is real time.")
     with until_signalled():
         from spvio_ros.io.opening import open_recording
-        from spvio_ros.ros.playing import play_recording
+        from spvio_ros.ros.player.playback import play_recording
 
         opened = open_recording(
-            recording, calibration=calibration, stereo=stereo, imu_topic=imu_topic, image_topic=image_topic
+            recording,
+            calibration=calibration,
+            stereo=stereo,
+            imu_topic=imu_topic,
+            image_topic=image_topic,
+            wheels=wheels,
+            wheel_topic=wheel_topic,
         )
-        play_recording(opened, rate, blackouts, click.get_current_context().meta[_ROS_ARGUMENTS])
+        ros_arguments = click.get_current_context().meta[_ROS_ARGUMENTS]
+        play_recording(
+            opened,
+            path=recording,
+            imu_topic=imu_topic,
+            rate=rate,
+            blackouts=blackouts,
+            ros_arguments=ros_arguments,
+        )

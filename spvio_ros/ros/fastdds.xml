@@ -2,6 +2,7 @@
 <!--
   For a process that publishes images through Fast DDS. By default its shared memory holds 512 kB, so an
   image overwrites the one before unless that was read at once, and a loss is repaired up to 3 s later.
+  Only elements that both Fast DDS 2 (Humble, Jazzy) and Fast DDS 3 (Kilted) accept belong here.
 -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <transport_descriptors>
@@ -18,12 +19,4 @@
       </userTransports>
     </rtps>
   </participant>
-  <data_writer profile_name="quick_repair" is_default_profile="true">
-    <times>
-      <heartbeatPeriod>
-        <sec>0</sec>
-        <nanosec>100000000</nanosec>
-      </heartbeatPeriod>
-    </times>
-  </data_writer>
 </profiles>

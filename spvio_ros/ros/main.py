@@ -5,8 +5,7 @@ import os
 import sys
 
 from spvio_ros.errors import InputError, SpvioError
-from spvio_ros.ros.context import ros_context
-from spvio_ros.ros.signals import until_signalled
+from spvio_ros.ros.process import ros_context, until_signalled
 
 
 def _spin() -> None:
@@ -15,13 +14,13 @@ def _spin() -> None:
 
         from spvio_ros.ros.node import SpvioNode
 
-        node = SpvioNode()
+        node = SpvioNode(sys.argv)
         try:
             gc.freeze()  # or each full collection would walk all that was imported, and delay a frame
             executor = SingleThreadedExecutor()
             executor.add_node(node)
             while True:
-                executor.spin_once(timeout_sec=0.1)  # Python sees signals only between waits
+                executor.spin_once()  # Python sees signals only between waits, which the node's timer ends
         finally:
             node.stop()
 

@@ -7,40 +7,65 @@ track and estimate, and publish each pose; the executor's does all that is slow 
 from __future__ import annotations
 
 import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
 
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
+from rosgraph_msgs.msg import Clock as ClockMessage
 from std_srvs.srv import Trigger
 
-from spvio_ros.ros.calibrator import Calibrator
-from spvio_ros.ros.diagnostics import Diagnostics
-from spvio_ros.ros.inputs import Inputs
-from spvio_ros.ros.outputs import Outputs
+from spvio_ros.errors import SpvioError
+from spvio_ros.io.transforms import frame_name
+from spvio_ros.ros.diagnostics.input_monitor import InputMonitor
+from spvio_ros.ros.diagnostics.problems import Problems
+from spvio_ros.ros.diagnostics.status import Diagnostics
+from spvio_ros.ros.inputs.calibration import CalibrationInput
+from spvio_ros.ros.inputs.receiver import NotForTheExecutor, Receiver, take
+from spvio_ros.ros.inputs.streams import Streams
+from spvio_ros.ros.messages import matrix_of, reliable
+from spvio_ros.ros.outputs.files import Files
+from spvio_ros.ros.outputs.paths import PathTopics
+from spvio_ros.ros.outputs.poses import PoseTopics
+from spvio_ros.ros.outputs.views import FrameViews, MapMarkers
 from spvio_ros.ros.parameters import declare_parameters
-from spvio_ros.ros.path_topics import PathTopics
-from spvio_ros.ros.problems import Problems
-from spvio_ros.ros.receiver import Receiver
-from spvio_ros.ros.session import Session
-from spvio_ros.ros.silence import SilenceWatch
+from spvio_ros.ros.session import NodeParts, Session
 
 _TICK_S = 0.5
 _DISCOVERY_S = 3.0  # until then, silence is no fault
 
 
 class SpvioNode(Node):
-    def __init__(self) -> None:
+    def __init__(self, command_line: Sequence[str] = ()) -> None:
         super().__init__("spvio", automatically_declare_parameters_from_overrides=True)
-        self._settings, self._config = declare_parameters(self)
-        self._problems = Problems()
+        parameters, config = declare_parameters(self, command_line)
+        problems = Problems()
         self._receiver = Receiver(self)
-        self._calibrator = Calibrator(self, self._settings, self._receiver, self._problems)
-        self._outputs = Outputs(self, self._settings)
-        self._paths = PathTopics(self, self._settings)
-        self._inputs = Inputs(self, self._settings, self._receiver, self._calibrator, self._start_session)
-        self._silence = SilenceWatch(self._inputs, self._problems)
-        self._diagnostics = Diagnostics(self, self._inputs)
-        self.create_service(Trigger, "~/backtrack", self._on_backtrack)
-        self.create_service(Trigger, "~/reset", self._on_reset)
+        calibration = CalibrationInput(self, parameters, self._receiver, problems)
+        self._parts = NodeParts(
+            parameters=parameters,
+            config=config,
+            calibration=calibration,
+            pose_requests=deque(maxlen=8),
+            poses=PoseTopics(self, parameters, calibration.frames),
+            views=FrameViews(self, parameters),
+            files=Files(parameters, problems),
+            problems=problems,
+            on_close=self._keep_trajectory,
+        )
+        new_session = partial(Session, self._parts)
+        self._streams = Streams(self, parameters, self._receiver, calibration, problems, new_session)
+        self._paths, self._markers = PathTopics(self, parameters), MapMarkers(self, parameters)
+        self._input_monitor = InputMonitor(self._streams, problems)
+        self._diagnostics = Diagnostics(self, self._streams)
+
+        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, reliable(8))
+        self._serve("~/reset", self._reset)
+        self._serve("~/backtrack", self._backtrack)
+        self._serve("~/save_map", lambda: self._parts.files.save_map(self._running("save").odometry))
+        self._serve("~/save_trajectory", lambda: self._save_trajectory(self._running("save")))
         # On the steady clock, so that a missing /clock cannot silence the explanation of a silence.
         self.create_timer(_TICK_S, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
         self._started_s = time.monotonic()
@@ -48,45 +73,93 @@ class SpvioNode(Node):
 
     def stop(self) -> None:
         self._receiver.stop()
-        self._inputs.reset()
+        self._streams.reset()
         self._receiver.raise_if_failed()
         self.destroy_node()
 
-    def _start_session(self) -> Session | None:
-        rig = self._calibrator.rig()
-        if rig is None:
-            return None
-        return Session(rig, self._config, self._settings, self._calibrator, self._outputs, self._problems)
-
     def _tick(self) -> None:
         self._receiver.raise_if_failed()
-        if session := self._inputs.session:
+        if session := self._streams.session:
             session.runner.raise_if_failed()
-        self._calibrator.look_for_camera_info()
-        self._silence.look()
-        self._diagnostics.publish(
-            self._problems.current() if time.monotonic() > self._started_s + _DISCOVERY_S else {}
-        )
-        self._update_paths()
+        self._read_sim_time()
+        for topic in self._streams.topics:
+            topic.match_publishers()
+            topic.losses.update()
+        self._parts.calibration.look_for_camera_info()
+        self._input_monitor.look()
+        discovered = time.monotonic() > self._started_s + _DISCOVERY_S
+        self._diagnostics.publish(self._parts.problems.current() if discovered else {})
+        self._update_views()
 
-    def _update_paths(self) -> None:
-        mounting = self._calibrator.mounting
-        self._paths.update(self._inputs.session, mounting.base if mounting else None)
+    def _read_sim_time(self) -> None:
+        """Only the diagnostics' stamps follow /clock, so rclpy need not handle each of its messages."""
+        for subscription in list(self.subscriptions):
+            if subscription.msg_type is ClockMessage:
+                subscription.callback_group = NotForTheExecutor()
+                if message := take(subscription):
+                    subscription.callback(message)
 
-    def _on_backtrack(self, _: Trigger.Request, reply: Trigger.Response) -> Trigger.Response:
-        if session := self._inputs.session:
-            report = session.runner.backtrack()
-            reply.success, reply.message = bool(report.corrected), report.message
-            self._update_paths()
+    def _update_views(self) -> None:
+        session, mounting = self._streams.session, self._parts.calibration.mounting
+        if session and mounting:
+            self._paths.update(session.live_path, session.odometry, mounting.base)
         else:
-            reply.message = "Nothing to correct: the odometry has not started."
-        self.get_logger().info(reply.message)
-        return reply
+            self._paths.clear()
+        self._markers.update(session.odometry if session else None)
 
-    def _on_reset(self, _: Trigger.Request, reply: Trigger.Response) -> Trigger.Response:
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        parameters, pose = self._parts.parameters, message.pose.pose
+        frame = frame_name(message.header.frame_id) or parameters.map_frame
+        T_frame_base = matrix_of(pose.position, pose.orientation)
+        if frame not in (parameters.map_frame, parameters.odom_frame):
+            self.get_logger().warning(
+                f"Ignored initialpose: it is in the frame {frame!r}. "
+                f"Give it in {parameters.map_frame!r}, which must then be RViz's fixed frame."
+            )
+        elif T_frame_base is None:
+            self.get_logger().warning("Ignored initialpose: give a finite position and a unit quaternion.")
+        else:
+            self._parts.pose_requests.append((frame, T_frame_base))
+            self.get_logger().info(f"The next pose will be the given one, in {frame!r}.")
+
+    def _serve(self, name: str, action: Callable[[], str]) -> None:
+        """A service that replies with what `action` returns, or fails with what it raises."""
+
+        def respond(_: Trigger.Request, reply: Trigger.Response) -> Trigger.Response:
+            try:
+                reply.message, reply.success = action(), True
+            except (SpvioError, OSError) as error:
+                reply.message = str(error)
+            self._update_views()
+            self.get_logger().info(reply.message)
+            return reply
+
+        self.create_service(Trigger, name, respond)
+
+    def _running(self, verb: str) -> Session:
+        if session := self._streams.session:
+            return session
+        raise SpvioError(f"Nothing to {verb}: the odometry has not started.")
+
+    def _reset(self) -> str:
         with self._receiver.lock:
-            self._inputs.reset()
-        self._update_paths()
-        reply.success, reply.message = True, "Reset: starting afresh."
-        self.get_logger().info(reply.message)
-        return reply
+            self._streams.reset()
+        return "Reset: starting afresh."
+
+    def _backtrack(self) -> str:
+        report = self._running("correct").odometry.backtrack()
+        if not report.corrected:
+            raise SpvioError(report.message)
+        return report.message
+
+    def _save_trajectory(self, session: Session) -> str:
+        if mounting := self._parts.calibration.mounting:
+            return self._parts.files.save_trajectory(session.odometry, mounting.base)
+        raise SpvioError("Nothing to save: TF does not join base_frame to the IMU.")
+
+    def _keep_trajectory(self, session: Session) -> None:
+        if self._parts.parameters.trajectory_file and session.latest:
+            try:
+                self.get_logger().info(self._save_trajectory(session))
+            except SpvioError as error:
+                self.get_logger().error(str(error))

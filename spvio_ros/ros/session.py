@@ -4,72 +4,108 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.estimate import Estimate
 from spvio_ros.odometry import Odometry
 from spvio_ros.pipeline.threaded_runner import ThreadedRunner
-from spvio_ros.ros.calibrator import Calibrator
-from spvio_ros.ros.decoding import Decoder
-from spvio_ros.ros.imu_rate import Extrapolator
-from spvio_ros.ros.outputs import Outputs
+from spvio_ros.ros.diagnostics.problems import Problems
+from spvio_ros.ros.inputs.calibration import CalibrationInput
+from spvio_ros.ros.inputs.decoding import Decoder
+from spvio_ros.ros.outputs.files import Files
+from spvio_ros.ros.outputs.paths import LivePath
+from spvio_ros.ros.outputs.placement import Placement, PoseRequests
+from spvio_ros.ros.outputs.poses import PoseTopics
+from spvio_ros.ros.outputs.prediction import Predictor
+from spvio_ros.ros.outputs.views import FrameViews
 from spvio_ros.ros.parameters import CAMERAS, Parameters
-from spvio_ros.ros.paths import LivePath
-from spvio_ros.ros.problems import Problems
 from spvio_ros.sensors.measurements import ImuSample
 from spvio_ros.sensors.rig import Rig
 
 _TIMED_FRAMES = 64
 
 
+class NodeParts(NamedTuple):
+    """What a session uses of the node, all of which outlives it."""
+
+    parameters: Parameters
+    config: Config
+    calibration: CalibrationInput
+    pose_requests: PoseRequests
+    poses: PoseTopics
+    views: FrameViews
+    files: Files
+    problems: Problems
+    on_close: Callable[[Session], None]
+
+
 class Session:
-    def __init__(
-        self,
-        rig: Rig,
-        config: Config,
-        parameters: Parameters,
-        calibrator: Calibrator,
-        outputs: Outputs,
-        problems: Problems,
-    ) -> None:
-        self.odometry = Odometry(rig, config)
-        self.live_path = LivePath(parameters.path_max_size)
+    def __init__(self, node: NodeParts, rig: Rig) -> None:
+        self.rig = rig  # as given, not as refined
+        self.odometry = Odometry(rig, node.config, map_file=node.files.map_to_load())
+        self.live_path = LivePath(node.parameters.path_max_size)
         self.latest: Estimate | None = None
         self.latencies_s: deque[float] = deque(maxlen=_TIMED_FRAMES)  # from an image's arrival to its pose
         self.frames_since_pose = 0
-        self._calibrator, self._outputs = calibrator, outputs
-        self._decoders = [Decoder(n, c.lens, problems) for n, c in zip(CAMERAS, rig.cameras, strict=False)]
-        self._extrapolator = Extrapolator(rig, config)
+        self._node = node
+        self._decoders = [
+            Decoder(n, c.lens, node.problems) for n, c in zip(CAMERAS, rig.cameras, strict=False)
+        ]
+        self._predictor = Predictor(rig.imu_noise, node.config)
+        self._predicting = False
+        self._placement = Placement(
+            self.odometry, node.parameters, node.calibration.frames, node.pose_requests
+        )
         self._arrivals_s: dict[int, float] = {}
+        self._added_ns = self._decoded_ns = 0
         self._camera_frame = ""
         self.runner = ThreadedRunner(
-            self.odometry.pipeline, self._on_estimate, drop_frames=parameters.drop_frames
+            self.odometry.pipeline, self._on_estimate, drop_frames=node.parameters.drop_frames
         )
+
+    @property
+    def awaits_samples(self) -> bool:
+        """Whether a listener or a frame waits for the next IMU or wheel sample."""
+        return self._predicting or self._added_ns != self._decoded_ns
 
     def add_imu(self, sample: ImuSample) -> None:
         self.runner.add_imu(*sample)
-        carried = self._extrapolator.add(sample, self.latest if self._outputs.imu_rate_wanted else None)
-        if carried and (mounting := self._calibrator.mounting):
-            self._outputs.publish_imu_rate(carried, mounting)
+        prediction = self._predictor.add(sample, self.latest if self._predicting else None)
+        if prediction and (mounting := self._node.calibration.mounting):
+            self._node.poses.publish_prediction(prediction, mounting.base, self._placement.T_odom_filter)
 
     def add_frame(self, t_ns: int, images: Sequence[Any]) -> None:
         """One message or None for each camera. They are decoded only if the frame is not dropped."""
+
+        def decode() -> tuple[Array | None, ...]:
+            self._decoded_ns = t_ns
+            return tuple(map(Decoder.view, self._decoders, images))
+
         self._arrivals_s[t_ns] = time.monotonic()
         if len(self._arrivals_s) > _TIMED_FRAMES:
             del self._arrivals_s[next(iter(self._arrivals_s))]
         if images[0] is not None:
             self._camera_frame = images[0].header.frame_id
         self.frames_since_pose += 1
-        self.runner.add_frame(t_ns, lambda: tuple(map(Decoder.view, self._decoders, images)))
+        self._added_ns = t_ns
+        self.runner.add_frame(t_ns, decode)
+
+    def close(self) -> None:
+        self.runner.stop()
+        self._node.on_close(self)
+        self.runner.raise_if_failed()
 
     def _on_estimate(self, estimate: Estimate) -> None:
-        self._calibrator.note_publishing()
+        node, placement = self._node, self._placement
+        if mounting := node.calibration.mounting:
+            T_map_odom = placement.update(estimate, mounting)
+            node.poses.publish(estimate, mounting, placement.T_odom_filter, T_map_odom)
         self.latest, self.frames_since_pose = estimate, 0
-        if mounting := self._calibrator.mounting:
-            self._outputs.publish_pose(estimate, mounting)
+        self._predicting = node.poses.predictions_wanted
         if arrival_s := self._arrivals_s.get(estimate.t_ns):
             self.latencies_s.append(time.monotonic() - arrival_s)
-        self.live_path.add(estimate)
-        self._outputs.publish_views(estimate, self.odometry, self._camera_frame)
+        self.live_path.add(estimate, placement.T_odom_filter)
+        node.views.publish(estimate.t_ns, self.odometry, placement.T_odom_filter, self._camera_frame)

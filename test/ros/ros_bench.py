@@ -7,21 +7,24 @@ import sys
 import threading
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry as OdometryMessage
 from rclpy.executors import SingleThreadedExecutor
+from scipy.spatial.transform import Rotation
 from std_srvs.srv import Trigger
 
 from spvio_ros import ImuNoise, Odometry
-from spvio_ros.ros import qos
-from spvio_ros.ros.context import make_room_for_images
-from spvio_ros.ros.messages import stamp_ns, transform_message, xyz
-from spvio_ros.ros.player import Player
-from spvio_ros.sensors.measurements import Frame
+from spvio_ros.geometry.rotations import transform
+from spvio_ros.ros.messages import reliable, stamp_ns, transform_message, xyz
+from spvio_ros.ros.player.driver import Driver
+from spvio_ros.ros.process import make_room_for_images
+from spvio_ros.sensors.measurements import Frame, WheelSample
 
+CONFIG = Path(__file__).parents[2] / "config"
 DEADLINE_S = 90
 LOSSLESS = {"image_qos": "DEFAULT", "imu_qos": "DEFAULT", "drop_frames": False}
 USERS_ENVIRONMENT = dict(os.environ)
@@ -49,7 +52,7 @@ class Program:
 class Bench:
     def __init__(self, domain, folder):
         self._folder = folder
-        self._environment = {**USERS_ENVIRONMENT, "ROS_DOMAIN_ID": str(domain), "ROS_LOG_DIR": str(folder)}
+        self._environment = {**USERS_ENVIRONMENT, "ROS_DOMAIN_ID": str(domain), "ROS_HOME": str(folder)}
         self._programs = []
         make_room_for_images()
         self._context = rclpy.Context()
@@ -105,9 +108,7 @@ class Bench:
     def listen(self, kind, topic, profile=None):
         """The list that the topic's messages are added to."""
         messages = []
-        self.node.create_subscription(
-            kind, topic, lambda m: messages.append(m), profile or qos.reliable(5000)
-        )
+        self.node.create_subscription(kind, topic, lambda m: messages.append(m), profile or reliable(5000))
         return messages
 
     def call(self, service, kind=Trigger, **request):
@@ -137,16 +138,20 @@ class Bench:
         return self.until(match)
 
     def driver(self, rig, namespace=""):
-        return Driver(self, rig, namespace)
+        return Feeder(self, rig, namespace)
+
+    def feeder(self):
+        """For a mock that does the publishing."""
+        return Feeder(self, None, "")
 
 
-class Driver:
+class Feeder:
     """A camera driver, with an ear on the node's odometry."""
 
     def __init__(self, bench, rig, namespace):
         self._bench = bench
         self.node = bench.new_node(namespace)
-        self.player = Player(self.node, rig)
+        self.player = rig and Driver(self.node, rig)
         self._topic = self.node.resolve_topic_name("spvio/odometry")
         self.poses = bench.listen(OdometryMessage, self._topic)
 
@@ -194,6 +199,18 @@ def xyzw(quaternion):
     return np.array([quaternion.x, quaternion.y, quaternion.z, quaternion.w])
 
 
+def _matrix(position, quaternion):
+    return transform(Rotation.from_quat(xyzw(quaternion)).as_matrix(), xyz(position))
+
+
+def pose_of(message):
+    return _matrix(message.pose.pose.position, message.pose.pose.orientation)
+
+
+def transform_of(stamped):
+    return _matrix(stamped.transform.translation, stamped.transform.rotation)
+
+
 def links(*rows):
     return [transform_message(0, *row) for row in rows]
 
@@ -217,6 +234,8 @@ def estimates_of(rig, events, config=None):
     for event in events:
         if isinstance(event, Frame):
             estimates += odometry.add_frame(event.t_ns, event.views[: len(rig.cameras)])
+        elif isinstance(event, WheelSample):
+            estimates += odometry.add_wheels(*event)
         else:
             estimates += odometry.add_imu(*event)
     assert len(estimates) > 10

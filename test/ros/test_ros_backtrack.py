@@ -5,8 +5,7 @@ from tf2_msgs.msg import TFMessage
 
 from spvio_ros import Config
 from spvio_ros.geometry.rotations import from_quaternion
-from spvio_ros.ros import qos
-from spvio_ros.ros.messages import stamp_ns, xyz
+from spvio_ros.ros.messages import latched, stamp_ns, xyz
 from spvio_ros.sensors.measurements import Frame
 from spvio_ros.simulation.simulate import simulate
 
@@ -24,7 +23,7 @@ def test_the_service_moves_the_corrected_path_and_not_odom(ros):
     after = [event for event in events if id(event) not in fed]
     node = ros.start_node(auto_backtrack=False, **LOSSLESS)
     live, tf = ros.listen(Path, "spvio/path"), ros.listen(TFMessage, "/tf")
-    corrected = ros.listen(Path, "spvio/path_corrected", qos.latched(5))
+    corrected = ros.listen(Path, "spvio/path_corrected", latched(5))
     driver = ros.driver(rig).connect()
     too_early = ros.call("spvio/backtrack")
     assert not too_early.success and "Nothing" in too_early.message
@@ -53,5 +52,5 @@ def test_the_service_moves_the_corrected_path_and_not_odom(ros):
         R_map_odom @ xyz(in_odom.translation) + xyz(in_map.translation), points(corrected[-1])[-1]
     )
 
-    late_joiner = ros.listen(Path, "spvio/path_corrected", qos.latched(1))
+    late_joiner = ros.listen(Path, "spvio/path_corrected", latched(1))
     assert ros.until(lambda: late_joiner)[0] == corrected[-1]

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from spvio_ros import Lens
-from spvio_ros.ros.decoding import Decoder
+from spvio_ros.ros.diagnostics.problems import Problems
+from spvio_ros.ros.inputs.decoding import Decoder
 from spvio_ros.ros.messages import image_message
-from spvio_ros.ros.problems import Problems
 
 
 def test_an_unknown_encoding_goes_to_cv_bridge_and_is_explained_without_it(monkeypatch):

@@ -3,30 +3,21 @@
 import numpy as np
 import pytest
 from nav_msgs.msg import Odometry, Path
-from ros_bench import LOSSLESS, as_the_node_sees, estimates_of, links, positions, xyzw
+from ros_bench import LOSSLESS, as_the_node_sees, estimates_of, links, pose_of, positions, transform_of
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Image, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.rotations import exp, inverse, transform
-from spvio_ros.ros import qos
-from spvio_ros.ros.messages import stamp_ns, xyz
+from spvio_ros.ros.inputs.robot_frames import RobotFrames
+from spvio_ros.ros.messages import latched, reliable, stamp_ns, xyz
 from spvio_ros.ros.parameters import Parameters
-from spvio_ros.ros.robot_frames import RobotFrames
 
 T_BASE_MOUNT = transform(exp(np.array([0.4, -0.9, 1.2])), [0.6, -0.3, 0.2])
 T_MOUNT_IMU = transform(exp(np.array([-1.0, 0.2, 0.3])), [0.1, 0.2, -0.1])
 T_IMU_BASE = inverse(T_BASE_MOUNT @ T_MOUNT_IMU)
 ROBOT = ("base_link", "mount", T_BASE_MOUNT), ("mount", "imu", T_MOUNT_IMU)
-
-
-def matrix(position, quaternion):
-    return transform(Rotation.from_quat(xyzw(quaternion)).as_matrix(), xyz(position))
-
-
-def pose_of(message):
-    return matrix(message.pose.pose.position, message.pose.pose.orientation)
 
 
 def twist_of(message):
@@ -53,17 +44,19 @@ def difference(T, T_from):
 def assert_covariances_are_the_bases(message, estimate):
     """Moves the IMU's state by each column of a root of its covariance, and sees where the base goes."""
     T_odom_imu, lever_m = transform(estimate.R_odom_imu, estimate.position_m), T_IMU_BASE[:3, 3]
+    R_published = (pose_of(message) @ inverse(T_odom_imu @ T_IMU_BASE))[:3, :3]  # odom starts at the base
     moves = []
     for d in 1e-3 * np.linalg.cholesky(estimate.pose_covariance + 1e-15 * np.eye(6)).T:
         moved = transform(
             Rotation.from_rotvec(d[3:]).as_matrix() @ estimate.R_odom_imu, estimate.position_m + d[:3]
         )
         moves.append(1e3 * difference(moved @ T_IMU_BASE, T_odom_imu @ T_IMU_BASE))
+    moves = np.array(moves) @ np.kron(np.eye(2), R_published.T)
     d = np.linalg.cholesky(estimate.twist_covariance).T
     twists = np.hstack(
         [(d[:, :3] + np.cross(d[:, 3:], lever_m)) @ T_IMU_BASE[:3, :3], d[:, 3:] @ T_IMU_BASE[:3, :3]]
     )
-    for published, root in ((message.pose.covariance, np.array(moves)), (message.twist.covariance, twists)):
+    for published, root in ((message.pose.covariance, moves), (message.twist.covariance, twists)):
         sigmas = np.linalg.norm(root, axis=0)
         assert np.abs((published.reshape(6, 6) - root.T @ root) / np.outer(sigmas, sigmas)).max() < 0.01
 
@@ -72,12 +65,12 @@ def test_a_rotated_and_offset_base_agrees_with_truth(ros, flight):
     simulation, events = flight
     rig = as_the_node_sees(simulation.rig)
     ros.start_node(base_frame="base_link", path_max_size=20, **LOSSLESS)
-    ros.node.create_publisher(TFMessage, "/tf_static", qos.latched(1)).publish(
+    ros.node.create_publisher(TFMessage, "/tf_static", latched(1)).publish(
         TFMessage(transforms=links(*ROBOT))
     )
     tf, fast = ros.listen(TFMessage, "/tf"), ros.listen(Odometry, "spvio/odometry_imu")
     paths, clouds = ros.listen(Path, "spvio/path"), ros.listen(PointCloud2, "spvio/landmarks")
-    pictures = ros.listen(Image, "spvio/tracks_image", qos.reliable(1))
+    pictures = ros.listen(Image, "spvio/tracks_image", reliable(1))
     driver = ros.driver(rig).connect()
     driver.feed(events)
     estimates = [e for e in estimates_of(rig, events) if e.t_ns <= simulation.frame_stamps_ns[-1]]
@@ -112,7 +105,7 @@ def test_a_rotated_and_offset_base_agrees_with_truth(ros, flight):
         in_odom, in_map = message.transforms
         assert (in_odom.header, in_odom.child_frame_id) == (pose.header, "base_link")
         assert (in_map.header.frame_id, in_map.child_frame_id) == ("map", "odom")
-        assert np.allclose(matrix(in_odom.transform.translation, in_odom.transform.rotation), pose_of(pose))
+        assert np.allclose(transform_of(in_odom), pose_of(pose))
 
     path = ros.until(lambda: paths and stamp_ns(paths[-1]) == stamp_ns(driver.poses[-1]) and paths[-1])
     by_stamp = {stamp_ns(m): m for m in driver.poses}
@@ -123,7 +116,7 @@ def test_a_rotated_and_offset_base_agrees_with_truth(ros, flight):
 
     points_m = np.frombuffer(clouds[-1].data, "<f4").reshape(clouds[-1].width, 3)
     assert clouds[-1].header.frame_id == "odom"
-    assert 1 < np.median(np.linalg.norm(points_m - estimates[-1].position_m, axis=1)) < 12
+    assert 1 < np.median(np.linalg.norm(points_m - positions(poses)[-1], axis=1)) < 12
     picture = np.frombuffer(pictures[-1].data, np.uint8).reshape(480, 752, 3)
     assert 500 < np.all(picture == (0, 255, 0), axis=2).sum() < 10_000
 

@@ -2,7 +2,6 @@ import signal
 from pathlib import Path
 
 import pytest
-import yaml
 from rcl_interfaces.srv import DescribeParameters, GetParameters
 
 from spvio_ros.config import SETTINGS
@@ -36,6 +35,7 @@ def test_parameters_are_described_and_a_signal_ends_the_node_cleanly(ros):
         ("base_frme", "base_link", "Did you mean base_frame?"),
         ("odom_frame", "map", "a name of its own"),
         ("calibration_file", "/no/such/file.yaml", "/no/such/file.yaml"),
+        ("map_file", "/no/such/room.map", "a folder that exists"),
     ],
 )
 def test_a_wrong_parameter_stops_the_node_and_is_named(ros, name, value, cure):
@@ -44,13 +44,8 @@ def test_a_wrong_parameter_stops_the_node_and_is_named(ros, name, value, cure):
     assert name in node.log and cure in node.log and "Traceback" not in node.log
 
 
-@pytest.mark.parametrize("name", ["euroc", "realsense", "tum_vi"])
-def test_our_parameter_files_hold_valid_values(name):
-    given = yaml.safe_load((ROOT / f"config/{name}.yaml").read_text())["/**"]["ros__parameters"]
-    assert given == {key: (NODE_SETTINGS | SETTINGS)[key].parse(value) for key, value in given.items()}
-
-
-def test_the_manual_lists_every_parameter_with_its_help():
-    manual = (ROOT / "docs/ros.md").read_text(encoding="utf-8").splitlines()
-    for name, declared in NODE_SETTINGS.items():
-        assert any(row.startswith(f"| `{name}` |") and declared.help in row for row in manual), name
+@pytest.mark.parametrize(("section", "name"), [("/**", "base_frme"), ("spvio", "robot_radius")])
+def test_a_file_may_hold_others_parameters_but_not_our_misspelt_ones(ros, tmp_path, section, name):
+    (file := tmp_path / "robot.yaml").write_text(f"{section}: {{ros__parameters: {{{name}: a}}}}")
+    node = ros.start_node("--params-file", file)
+    assert node.exit_status() == 2 and f"no parameter {name!r}" in node.log

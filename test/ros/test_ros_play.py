@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from nav_msgs.msg import Odometry
-from ros_bench import LOSSLESS, estimates_of, interrupt, positions
+from ros_bench import LOSSLESS, as_the_node_sees, estimates_of, first_seconds, interrupt, positions
 from rosgraph_msgs.msg import Clock
+from tf2_msgs.msg import TFMessage
 
-from spvio_ros.io.euroc_writer import write_euroc
+from spvio_ros.geometry.rotations import transform
+from spvio_ros.io.datasets.euroc_writer import write_euroc
 from spvio_ros.io.opening import open_recording
 from spvio_ros.io.trajectories import read_trajectory
 from spvio_ros.ros.messages import stamp_ns
+from spvio_ros.sensors.measurements import Frame, WheelSample
+from spvio_ros.sensors.rig import Wheels
 
 SPVIO = ["-m", "spvio_ros"]
 
@@ -85,3 +89,26 @@ def test_ctrl_c_ends_a_waiting_player(ros, folder):
     ros.until(lambda: "Waiting" in player.log)
     assert interrupt(player) == 0
     assert "Traceback" not in player.log
+
+
+def test_a_compressed_bag_is_played_with_its_tf_and_wheels_but_not_its_odom(ros, flight, tmp_path):
+    bag_writing = pytest.importorskip("bag_writing")
+    simulation, events = flight
+    T_imu_base = transform(np.eye(3), [0.1, 0.2, -0.6])
+    rig = replace(as_the_node_sees(simulation.rig), wheels=Wheels(T_imu_wheels=T_imu_base))
+    events = [
+        e._replace(views=e.views[:1]) if isinstance(e, Frame) else e for e in first_seconds(events, 0.6)
+    ]
+    start_ns = events[0].t_ns
+    with bag_writing.BagWriter(path := tmp_path / "robot", "sqlite3", "FILE") as bag:
+        bag.calibration(start_ns, rig)
+        moving = [("odom", "base_link", np.eye(4)), ("base_link", "wheel", np.eye(4))]
+        bag.write("/tf", start_ns, bag.tf(start_ns, moving))
+        bag.events([*events, *(WheelSample(start_ns + k * 20_000_000, 0.5, 0.1) for k in range(30))])
+    tf, wheels = ros.listen(TFMessage, "/tf"), ros.listen(Odometry, "wheel_odometry")
+    node = ros.start_node(**LOSSLESS)
+    assert ros.run(*SPVIO, "play", path, "--wheels").exit_status() == 0
+    ros.status(lambda status: status["wheel_samples"] == "30" and status["frames"] == "12")
+    assert "pose is that of the frame 'base_link'" in node.log and "not used" not in node.log
+    assert [link.child_frame_id for link in tf[0].transforms] == ["wheel"]
+    assert (wheels[0].twist.twist.linear.x, wheels[0].twist.twist.angular.z) == (0.5, 0.1)

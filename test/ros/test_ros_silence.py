@@ -6,7 +6,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from ros_bench import LOSSLESS, as_the_node_sees, first_seconds
 from sensor_msgs.msg import CompressedImage, Image, Imu
 
-from spvio_ros.ros import qos
+from spvio_ros.ros.messages import best_effort, reliable
 from spvio_ros.sensors.measurements import Frame
 
 
@@ -18,9 +18,9 @@ def assert_explained(ros, node, *phrases, name="spvio: odometry"):
 
 
 def test_missing_inputs_and_a_qos_mismatch(ros):
-    ros.node.create_publisher(Image, "/camera/image_raw", qos.best_effort(1))
-    ros.node.create_publisher(Imu, "/strict/imu", qos.best_effort(1))
-    ros.node.create_publisher(CompressedImage, "/camera/image_raw/compressed", qos.reliable(1))
+    ros.node.create_publisher(Image, "/camera/image_raw", best_effort(1))
+    ros.node.create_publisher(Imu, "/strict/imu", best_effort(1))
+    ros.node.create_publisher(CompressedImage, "/camera/image_raw/compressed", reliable(1))
     alone = ros.start_node()
     strict = ros.start_node(
         "-r", "image:=/camera/image_raw/compressed", namespace="strict", imu_qos="DEFAULT"
@@ -30,7 +30,7 @@ def test_missing_inputs_and_a_qos_mismatch(ros):
     assert_explained(ros, alone, "No images: nothing publishes /image", "there is /camera/image_raw")
     assert_explained(ros, alone, "No calibration: nothing has come on /camera_info", "calibration_file")
     assert_explained(
-        ros, strict, "QoS mismatch on /strict/imu", "imu_qos to SENSOR_DATA", name="strict/spvio: odometry"
+        ros, strict, "QoS mismatch on /strict/imu", "imu_qos to AUTO", name="strict/spvio: odometry"
     )
     assert_explained(
         ros,

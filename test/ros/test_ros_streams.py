@@ -5,16 +5,19 @@ from array import array
 
 import cv2
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Path
 from ros_bench import LOSSLESS, as_the_node_sees, estimates_of, first_seconds, interrupt, links, positions
+from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 from tf2_msgs.msg import TFMessage
 
-from spvio_ros.ros import qos
-from spvio_ros.ros.messages import header, stamp_ns
-from spvio_ros.ros.player import camera_info_message
-from spvio_ros.ros.receiver import Receiver
+from spvio_ros.ros.inputs.receiver import Receiver, Urgency
+from spvio_ros.ros.messages import header, latched, reliable, stamp_ns, time_message
+from spvio_ros.ros.player.driver import camera_info_message
 from spvio_ros.sensors.measurements import Frame
+
+IMPORTS = "from spvio_ros.ros import main; from spvio_ros.ros.inputs import decoding"
 
 
 def test_two_namespaces_a_reset_and_a_loop(ros, flight):
@@ -24,7 +27,7 @@ def test_two_namespaces_a_reset_and_a_loop(ros, flight):
     late = first_seconds([event for event in events if event.t_ns > early[-1].t_ns], 3)
     nodes = [ros.start_node(namespace=name, odom_frame=f"{name}/odom", **LOSSLESS) for name in "ab"]
     a, b = ros.driver(rig, "a"), ros.driver(rig, "b")
-    paths = ros.listen(Path, "a/spvio/path_corrected", qos.latched(5))
+    paths = ros.listen(Path, "a/spvio/path_corrected", latched(5))
     expected_early, expected_late = estimates_of(rig, early), estimates_of(rig, late)
 
     def play_both(for_a, for_b):
@@ -53,9 +56,9 @@ def test_late_compressed_images_with_a_latched_camera_info_and_the_transform_on_
     simulation, events = flight
     rig, events = as_the_node_sees(simulation.rig), first_seconds(events, 3)
     info = camera_info_message(rig.cameras[0].lens, "optical")
-    ros.node.create_publisher(CameraInfo, "camera_info", qos.latched(1)).publish(info)
-    images = ros.node.create_publisher(CompressedImage, "camera/raw/compressed", qos.reliable(100))
-    tf = ros.node.create_publisher(TFMessage, "/tf", qos.reliable(10))
+    ros.node.create_publisher(CameraInfo, "camera_info", latched(1)).publish(info)
+    images = ros.node.create_publisher(CompressedImage, "camera/raw/compressed", reliable(100))
+    tf = ros.node.create_publisher(TFMessage, "/tf", reliable(10))
     ros.start_node("-r", "image:=camera/raw", **LOSSLESS)
     driver = ros.driver(rig).connect()
     ros.until(lambda: images.get_subscription_count() and ros.node.count_subscribers("/camera_info") == 2)
@@ -115,7 +118,7 @@ def test_playback_far_too_fast_drops_frames_and_keeps_tracking(ros, flight):
     simulation, events = flight
     # A slow front end, so that this is too fast on any machine, and yet no strain on DDS.
     slowed = (
-        "import time; from spvio_ros.ros import decoding, main; view = decoding.Decoder.view; "
+        f"{IMPORTS}; import time; view = decoding.Decoder.view; "
         "decoding.Decoder.view = lambda *a: time.sleep(0.05) or view(*a); main.main()"
     )
     node = ros.start_node(program=["-c", slowed], image_qos="DEFAULT", imu_qos="DEFAULT")
@@ -136,7 +139,7 @@ def test_playback_far_too_fast_drops_frames_and_keeps_tracking(ros, flight):
 def test_a_backlog_of_imu_samples_does_not_overtake_the_images(ros):
     node, heard = ros.new_node(""), []
     receiver, kinds = Receiver(node), {"imu": Imu, "image": Image}
-    topics = [node.create_publisher(kind, name, qos.reliable(200)) for name, kind in kinds.items()]
+    topics = [node.create_publisher(kind, name, reliable(200)) for name, kind in kinds.items()]
 
     def on_message(message):
         heard.append(stamp_ns(message))
@@ -148,7 +151,7 @@ def test_a_backlog_of_imu_samples_does_not_overtake_the_images(ros):
                 topic.wait_for_all_acked()
 
     for name, kind in kinds.items():
-        receiver.subscribe(kind, name, on_message, qos.reliable(200))
+        receiver.subscribe(kind, name, on_message, reliable(200), Urgency.SAMPLE)
     ros.until(lambda: all(topic.get_subscription_count() for topic in topics))
     topics[0].publish(Imu())
     receiver.start()
@@ -171,8 +174,27 @@ def test_ctrl_c_ends_a_busy_node_cleanly(ros, flight):
 
 def test_an_exception_on_a_worker_thread_ends_the_node(ros, flight):
     simulation, events = flight
-    broken = "from spvio_ros.ros import decoding, main; decoding.Decoder.view = lambda *_: 1 / 0; main.main()"
+    broken = f"{IMPORTS}; decoding.Decoder.view = lambda *_: 1 / 0; main.main()"
     node = ros.start_node(program=["-c", broken], **LOSSLESS)
     ros.driver(as_the_node_sees(simulation.rig)).connect().feed(first_seconds(events, 0.3))
     assert node.exit_status() == 1
     assert "ZeroDivisionError" in node.log
+
+
+def test_a_fast_clock_is_read_twice_a_second_and_stamps_the_diagnostics(ros):
+    counting = (
+        "from rclpy.time_source import TimeSource as T; handle = T.clock_callback; "
+        "T.clock_callback = lambda *a: print('clock read', flush=True) or handle(*a)"
+    )
+    node = ros.start_node(program=["-c", f"{IMPORTS}; {counting}; main.main()"], use_sim_time=True)
+    clock, reports = (
+        ros.node.create_publisher(Clock, "/clock", reliable(1)),
+        ros.listen(DiagnosticArray, "/diagnostics"),
+    )
+    ros.until(lambda: reports and clock.get_subscription_count())
+    start = len(reports)
+    for t_ms in range(1000):
+        clock.publish(Clock(clock=time_message(t_ms * 10**6 + 5 * 10**9)))
+        time.sleep(0.001)
+    ros.until(lambda: reports[-1].header.stamp.sec == 5)
+    assert 0 < node.log.count("clock read") <= len(reports) - start + 2

@@ -1,9 +1,9 @@
 """The node's handling of stamps, which needs no ROS."""
 
+import numpy as np
 import pytest
 
-from spvio_ros.ros.pairing import StereoPairing
-from spvio_ros.ros.rewinds import Rewinds
+from spvio_ros.ros.inputs.stamps import LossCounter, RateLimit, Rewinds, StereoPairing
 
 MS = 1_000_000
 
@@ -60,3 +60,36 @@ def test_cameras_out_of_step_leave_the_left_one():
     )
     assert frames == [(t_ms, "L-") for t_ms in range(0, 1000, 50)]
     assert pairing.unpaired == 19
+
+
+@pytest.mark.parametrize(
+    ("limit_hz", "kept"), [(0, 300), (40, 300), (30, 300), (20, 200), (15, 150), (7, 70)]
+)
+def test_the_frame_rate_is_capped_despite_jitter(limit_hz, kept):
+    stamps_ns = 10**18 + (np.arange(300) * 1e9 / 30 + np.random.default_rng(0).normal(0, MS, 300)).astype(int)
+    limit = RateLimit(limit_hz)
+    assert sum(map(limit.admits, stamps_ns.tolist())) == pytest.approx(kept, abs=1)
+    assert limit.admits(5)  # time has jumped back
+
+
+def lost_among(stamps_ms):
+    counter = LossCounter()
+    for index, t_ms in enumerate(stamps_ms):
+        counter.add(round((1000 + t_ms) * MS))
+        if index % 15 == 14:
+            counter.update()
+    counter.update()
+    return counter.lost
+
+
+def test_losses_are_counted_even_when_most_messages_are_lost():
+    random = np.random.default_rng(1)
+    kept = np.sort(random.choice(200, 70, replace=False))
+    assert lost_among(kept * 33.3 + random.normal(0, 0.5, 70)) == kept[-1] - kept[0] + 1 - 70
+
+
+def test_stamps_on_arrival_bursts_and_silences_are_no_losses():
+    random, steps = np.random.default_rng(2), np.arange(600)
+    assert lost_among(np.sort(steps * 33.3 + random.uniform(0, 30, 600))) == 0
+    assert lost_among(steps // 5 * 25 + np.cumsum(random.uniform(0.02, 0.2, 600))) == 0
+    assert lost_among(steps * 50 + 3000 * (steps > 300)) == 0

@@ -1,17 +1,21 @@
-"""Starting and ending rclpy. This module loads without ROS, so that it can say when ROS is missing."""
+"""Starting and ending a ROS program. It loads without ROS, so that it can say when ROS is missing."""
 
 import os
+import signal
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from spvio_ros.errors import InputError, SpvioError
 
+_SIGNALS = signal.SIGINT, signal.SIGTERM
+_PROFILE_VARIABLES = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"  # Fast DDS 2, and 3
+
 
 def make_room_for_images() -> None:
     """For a process that publishes images, before its first node. A user's own profile is left in place."""
-    if "FASTDDS_DEFAULT_PROFILES_FILE" not in os.environ:
-        os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", str(Path(__file__).with_name("fastdds.xml")))
+    if not any(name in os.environ for name in _PROFILE_VARIABLES):
+        os.environ.update(dict.fromkeys(_PROFILE_VARIABLES, str(Path(__file__).with_name("fastdds.xml"))))
 
 
 @contextmanager
@@ -33,3 +37,19 @@ def ros_context(arguments: Sequence[str]) -> Iterator[None]:
         yield
     finally:
         rclpy.shutdown()
+
+
+def _interrupt(*_: object) -> None:
+    # Once only: a terminal and `ros2 launch` each send a signal, and the second must not break the clean-up.
+    for number in _SIGNALS:
+        signal.signal(number, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def until_signalled() -> Iterator[None]:
+    """Ctrl-C or SIGTERM leaves the block, and is no error. The handlers stay: use it for a whole program."""
+    for number in _SIGNALS:
+        signal.signal(number, _interrupt)
+    with suppress(KeyboardInterrupt):
+        yield

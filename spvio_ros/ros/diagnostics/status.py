@@ -6,22 +6,25 @@ import time
 from collections import deque
 from statistics import median
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from spvio_ros.estimate import State
-from spvio_ros.ros import qos
-from spvio_ros.ros.inputs import Inputs
-from spvio_ros.ros.problems import Problem
+from spvio_ros.kernels import IN_USE
+from spvio_ros.ros.diagnostics.problems import Problem
+from spvio_ros.ros.inputs.streams import Streams
+from spvio_ros.ros.messages import reliable
+from spvio_ros.ros.session import Session
 
 _REPEAT_S = 30.0
 _FRAMES_WITHOUT_POSE = 40  # more than any queue holds: the odometry has given up, and is starting again
 
 
 class Diagnostics:
-    def __init__(self, node: Node, inputs: Inputs) -> None:
-        self._node, self._inputs = node, inputs
-        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", qos.reliable(10))
+    def __init__(self, node: Node, streams: Streams) -> None:
+        self._node, self._streams = node, streams
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", reliable(10))
         self._counts: deque[tuple[float, int, int, int]] = deque(maxlen=5)  # a time, then three totals
         self._logged_s: dict[tuple[str, str], float] = {}
         self._logged_warnings: set[str] = set()
@@ -29,7 +32,13 @@ class Diagnostics:
 
     def publish(self, problems: dict[str, Problem]) -> None:
         state, warnings = self._state(), self._warnings()
+        session = self._streams.session
+        reasons = session.odometry.pipeline.reasons_for_distrust() if session else []
+        if reasons:
+            text = f"The path is not reliable: {'; '.join(reasons)}. The warnings say more."
+            problems = {**problems, "reliable": Problem(text, blocking=False)}
         self._log(state, problems, warnings)
+        values = {"state": state, "reliable": not reasons, "unreliable_because": "; ".join(reasons)}
         if any(problem.blocking for problem in problems.values()):
             level = DiagnosticStatus.ERROR
         else:
@@ -38,7 +47,7 @@ class Diagnostics:
         message = DiagnosticArray()
         message.header.stamp = self._node.get_clock().now().to_msg()
         message.status = [
-            self._status("odometry", level, summary, {"state": state, **self._figures()}),
+            self._status("odometry", level, summary, values | self._figures()),
             self._status(
                 "warnings",
                 DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK,
@@ -55,12 +64,12 @@ class Diagnostics:
             name=f"{node_name[1:]}: {name}",
             message=message,
             hardware_id=node_name,
-            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+            values=[KeyValue(key=key, value=_text(value)) for key, value in values.items()],
         )
 
     def _state(self) -> str:
-        session = self._inputs.session
-        if session is None or not self._inputs.imu.alive:
+        session = self._streams.session
+        if session is None or not self._streams.imu.alive:
             return "waiting"
         if session.latest is None or session.frames_since_pose > _FRAMES_WITHOUT_POSE:
             return "starting"
@@ -68,24 +77,25 @@ class Diagnostics:
 
     def _warnings(self) -> dict[str, str]:
         """What has gone wrong so far, by the text before its first colon."""
-        inputs, session = self._inputs, self._inputs.session
+        streams, session = self._streams, self._streams.session
         lines = list(session.odometry.warnings) if session else []
         if session and (dropped := session.runner.frames_dropped):
-            lines.append(f"Frames dropped to keep up: {dropped}. Lower the frame rate or max_features.")
-        for sensor in (inputs.imu, *inputs.cameras):
-            if sensor.lost:
-                switch = "imu_qos" if sensor is inputs.imu else "image_qos"
-                lines.append(
-                    f"Messages lost on {sensor.name}: {sensor.lost}. "
-                    f"Set {switch} to DEFAULT if the publisher is reliable, or send less."
-                )
+            lines.append(f"Frames dropped to keep up: {dropped}. Lower max_frame_rate_hz or max_features.")
+        for sensor in (streams.imu, *streams.cameras):
+            if sensor.losses.lost:
+                cure = "Check the driver's frame rate, and give it our fastdds.xml."
+                if not sensor.reliable:
+                    cure = (
+                        f"Make the publisher reliable and leave {sensor.qos_parameter} at AUTO, or send less."
+                    )
+                lines.append(f"Messages lost on {sensor.name}: {sensor.losses.lost}, by their stamps. {cure}")
         return {line.partition(":")[0]: line for line in lines}
 
     def _figures(self) -> dict[str, object]:
-        inputs, session = self._inputs, self._inputs.session
+        streams, session = self._streams, self._streams.session
         poses = session.live_path.count if session else 0
-        frames = max(camera.count for camera in inputs.cameras)
-        self._counts.append((time.monotonic(), inputs.imu.count, frames, poses))
+        frames = max(camera.count for camera in streams.cameras)
+        self._counts.append((time.monotonic(), streams.imu.count, frames, poses))
         span_s, *steps = (
             max(now - then, 0) for then, now in zip(self._counts[0], self._counts[-1], strict=True)
         )
@@ -94,26 +104,33 @@ class Diagnostics:
             n: round(s / (span_s or 1), 1) for n, s in zip(names, steps, strict=True)
         }
         figures |= {
-            "imu_samples": inputs.imu.count,
+            "imu_samples": streams.imu.count,
             "frames": frames,
-            "frames_dropped": inputs.cameras[0].lost + (session.runner.frames_dropped if session else 0),
-            "resets": inputs.resets,
+            "frames_dropped": streams.cameras[0].losses.lost
+            + (session.runner.frames_dropped if session else 0),
+            "resets": streams.resets,
+            "wheel_samples": streams.wheels.count,
+            "kernels": IN_USE,
         }
         if session and (latest := session.latest):
             dropouts = session.odometry.dropouts
             figures |= {
                 "latency_ms": round(1e3 * median(session.latencies_s.copy() or [0]), 1),
                 "features": latest.features,
-                "at_rest": str(latest.at_rest).lower(),
-                "scale_known": str(latest.scale_known).lower(),
+                "at_rest": latest.at_rest,
+                "scale_known": latest.scale_known,
                 "time_offset_s": round(latest.time_offset_s, 5),
                 "dropouts": len(dropouts),
                 "dropouts_corrected": sum(dropout.corrected for dropout in dropouts),
+                "loops": len(session.odometry.loops),
+                "relocalisations": len(session.odometry.relocalisations),
+                "localised": session.odometry.localised,
+                **_calibration(session),
             }
         return figures
 
     def _log(self, state: str, problems: dict[str, Problem], warnings: dict[str, str]) -> None:
-        logger, now_s, session = self._node.get_logger(), time.monotonic(), self._inputs.session
+        logger, now_s, session = self._node.get_logger(), time.monotonic(), self._streams.session
         for key, problem in problems.items():
             # The first words tell one cause from another; figures further on may change.
             cause = key, " ".join(problem.text.split()[:4])
@@ -127,3 +144,20 @@ class Diagnostics:
             self._logged_state = state
             dropouts = session.odometry.dropouts if session and state == State.COASTING.value else ()
             logger.info(f"State: {state}" + (f" ({dropouts[-1].cause})." if dropouts else "."))
+
+
+def _calibration(session: Session) -> dict[str, object]:
+    """Each camera as refined so far, under the names of summary.json."""
+    values: dict[str, object] = {}
+    for index, camera in enumerate(session.odometry.rig.cameras):
+        lens = camera.lens
+        values |= {
+            f"cam{index}_intrinsics": [round(float(x), 2) for x in (lens.fx, lens.fy, lens.cx, lens.cy)],
+            f"cam{index}_distortion": [round(float(x), 5) for x in lens.distortion],
+            f"cam{index}_readout_s": "unknown" if camera.readout_s is None else round(camera.readout_s, 5),
+        }
+    return values
+
+
+def _text(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)

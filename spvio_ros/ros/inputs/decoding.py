@@ -8,15 +8,16 @@ from sensor_msgs.msg import CompressedImage
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
-from spvio_ros.io.images import BitDepth, UnknownEncoding, decode_compressed, decode_image
-from spvio_ros.ros.problems import Problems
+from spvio_ros.io.contrast import ContrastWindow
+from spvio_ros.io.images import UnknownEncoding, decode_compressed, decode_image
+from spvio_ros.ros.diagnostics.problems import Problems
 from spvio_ros.sensors.cameras.lens import Lens
 
 
 class Decoder:
     def __init__(self, name: str, lens: Lens, problems: Problems) -> None:
         self._name, self._lens, self._problems = name, lens, problems
-        self._depth = BitDepth()
+        self._contrast = ContrastWindow()
 
     def view(self, message: Any) -> Array | None:
         """An image that cannot be used is reported, and counts as missing."""
@@ -38,9 +39,9 @@ class Decoder:
 
     def _decode(self, message: Any) -> Array:
         if isinstance(message, CompressedImage):
-            return decode_compressed(message, self._depth)
+            return decode_compressed(message, self._contrast)
         try:
-            return decode_image(message, self._depth)
+            return decode_image(message, self._contrast)
         except UnknownEncoding as unknown:
             try:
                 from cv_bridge import CvBridge

@@ -1,36 +1,41 @@
-"""Gathers the calibration and the robot's frames, from a file or from camera_info and TF."""
+"""Gathers the rig and the robot's frames, from a file or from camera_info and TF."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import CameraInfo
 from tf2_msgs.msg import TFMessage
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration import load_rig
 from spvio_ros.io.camera_info import rig_from_camera_info
+from spvio_ros.io.masks import with_mask
 from spvio_ros.io.transforms import frame_name
-from spvio_ros.ros import qos
+from spvio_ros.ros.diagnostics.problems import Problems
+from spvio_ros.ros.inputs.receiver import Receiver, Urgency
+from spvio_ros.ros.inputs.robot_frames import Mounting, RobotFrames
+from spvio_ros.ros.messages import best_effort, latched
 from spvio_ros.ros.parameters import CAMERA_INFOS, Parameters
-from spvio_ros.ros.problems import Problems
-from spvio_ros.ros.receiver import Receiver
-from spvio_ros.ros.robot_frames import Mounting, RobotFrames
-from spvio_ros.sensors.rig import Rig
+from spvio_ros.sensors.rig import Rig, Wheels
 
 
-class Calibrator:
+class CalibrationInput:
     """Lives on the receiver's thread. Other threads may read it, and call what says so."""
 
     def __init__(self, node: Node, parameters: Parameters, receiver: Receiver, problems: Problems) -> None:
         self.mounting: Mounting | None = None
+        self.frames = RobotFrames(parameters)
+        self.settled = False  # the odometry runs, and needs no more links from /tf
         self._node, self._parameters, self._receiver, self._problems = node, parameters, receiver, problems
-        self._frames = RobotFrames(parameters)
         self._imu_frame = parameters.imu_frame
+        self._relies_on_tf = False
         self._file_rig: Rig | None = None
-        self._infos: dict[str, CameraInfo] = {}
+        self._infos: dict[str, bytes] = {}
         self._info_topics: tuple[str, ...] = ()
         self._latched_topics: set[str] = set()
         if parameters.calibration_file:
@@ -38,38 +43,42 @@ class Calibrator:
                 self._file_rig = load_rig(parameters.calibration_file, 1 + parameters.stereo)
             except InputError as error:
                 raise InputError(f"Parameter calibration_file cannot be used. {error}") from error
+            self._file_rig = self._masked(self._file_rig)
         else:
             self._info_topics = CAMERA_INFOS[: 1 + parameters.stereo]
         for name in self._info_topics:
-            receiver.subscribe(CameraInfo, name, partial(self._infos.__setitem__, name), qos.best_effort(2))
-        receiver.subscribe(TFMessage, "/tf_static", partial(self._on_tf, static=True), qos.latched(100))
-        self._tf = receiver.subscribe(TFMessage, "/tf", self._on_tf, qos.best_effort(100))
+            self._subscribe_to_info(name, best_effort(2))
+        on_static = partial(self._on_tf, static=True)
+        receiver.subscribe(TFMessage, "/tf_static", on_static, latched(100), Urgency.BACKGROUND)
+        receiver.subscribe(TFMessage, "/tf", self._on_tf, best_effort(100), Urgency.BACKGROUND)
 
     def note_imu_frame(self, frame_id: str) -> None:
         if self.mounting is None and not self._problems.current().get("base_frame"):
             self._imu_frame = self._imu_frame or frame_name(frame_id) or "imu"
             self._mount()
 
-    def note_publishing(self) -> None:
-        """From any thread, before the first pose goes out."""
-        self._frames.publishing = True
-
     def rig(self) -> Rig | None:
-        """None until all is known that the odometry needs."""
+        """Without wheels. None until all is known that the odometry needs."""
         if self._file_rig:
             rig = self._file_rig
         elif self._imu_frame and len(self._infos) == len(self._info_topics):
-            infos = [self._infos[name] for name in self._info_topics]
+            infos = [deserialize_message(self._infos[name], CameraInfo) for name in self._info_topics]
             rectified = self._parameters.rectified_images
             try:
-                rig = rig_from_camera_info(infos, self._frames.tree, self._imu_frame, rectified=rectified)
+                rig = rig_from_camera_info(infos, self.frames.tree, self._imu_frame, rectified=rectified)
             except InputError as error:
                 self._problems.set("calibration", f"No calibration. {error}")
                 return None
             self._problems.set("calibration", None)
+            rig = self._masked(rig)
         else:
             return None
-        return self._parameters.applied_to(rig) if self.mounting else None
+        return replace(self._parameters.applied_to(rig), wheels=None) if self.mounting else None
+
+    def wheels_in(self, frame: str) -> Wheels | None:
+        """The wheels whose odometry has this child frame. None if TF does not join it to the IMU."""
+        T_imu_wheels = self.frames.tree.lookup(self._imu_frame, frame)
+        return None if T_imu_wheels is None else Wheels(T_imu_wheels=T_imu_wheels)
 
     def look_for_camera_info(self) -> None:
         """From any thread, now and then."""
@@ -84,26 +93,34 @@ class Calibrator:
             )
             # A message that was sent once, before we came, reaches only a subscriber that asks for such.
             offers = self._node.get_publishers_info_by_topic(topic) if missing else []
-            latched = any(
-                offer.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers
-            )
-            if latched and name not in self._latched_topics:
+            kept = any(offer.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers)
+            if kept and name not in self._latched_topics:
                 self._latched_topics.add(name)
-                self._receiver.subscribe(
-                    CameraInfo, name, partial(self._infos.__setitem__, name), qos.latched(1)
-                )
+                self._subscribe_to_info(name, latched(1))
 
-    def _on_tf(self, message: TFMessage, *, static: bool = False) -> None:
-        if self._frames.add(message.transforms, static=static) and self._imu_frame:
-            self._mount()
-        if self._frames.publishing and not static:
-            frames = [self._imu_frame, self._parameters.base_frame]
-            if not self._frames.rely_on_tf(frames):
-                self._receiver.unsubscribe(self._tf)  # a robot's /tf is busy, and has no more to tell us
+    def _subscribe_to_info(self, name: str, profile: QoSProfile) -> None:
+        def keep(serialised: bytes) -> None:
+            self._infos[name] = serialised
+
+        self._receiver.subscribe(CameraInfo, name, keep, profile, Urgency.BACKGROUND)
+
+    def _masked(self, rig: Rig) -> Rig:
+        try:
+            return with_mask(rig, self._parameters.mask_file) if self._parameters.mask_file else rig
+        except InputError as error:
+            raise InputError(f"Parameter mask_file cannot be used. {error}") from error
+
+    def _on_tf(self, serialised: bytes, *, static: bool = False) -> None:
+        # A robot's /tf is busy with its joints, and decoding them all would cost a tenth of a core.
+        if static or not self.settled or self._relies_on_tf or self.frames.names_a_world_frame(serialised):
+            transforms = deserialize_message(serialised, TFMessage).transforms
+            if self.frames.add(transforms, static=static) and self._imu_frame:
+                self._mount()
 
     def _mount(self) -> None:
+        self._relies_on_tf = self.frames.rely_on_tf([self._imu_frame, self._parameters.base_frame])
         try:
-            mounting, note = self._frames.mounting(self._imu_frame)
+            mounting, note = self.frames.mounting(self._imu_frame)
         except InputError as error:
             self.mounting = None
             self._problems.set("base_frame", error)

@@ -1,0 +1,1 @@
+"""What is wrong, on /diagnostics and in the log."""

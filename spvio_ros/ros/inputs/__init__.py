@@ -1,0 +1,1 @@
+"""From topics to the odometry: images, IMU, wheels, calibration and TF."""

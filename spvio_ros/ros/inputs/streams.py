@@ -1,0 +1,134 @@
+"""From the sensors' topics into the current session."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from sensor_msgs.msg import Image, Imu
+
+from spvio_ros.ros.diagnostics.problems import Problems
+from spvio_ros.ros.inputs.calibration import CalibrationInput
+from spvio_ros.ros.inputs.receiver import Receiver
+from spvio_ros.ros.inputs.sensor_topic import SensorTopic
+from spvio_ros.ros.inputs.stamps import RateLimit, Rewinds, StereoPairing
+from spvio_ros.ros.inputs.wheels import WheelInput
+from spvio_ros.ros.messages import stamp_ns, xyz
+from spvio_ros.ros.parameters import CAMERAS, WHEELS, Parameters
+from spvio_ros.ros.session import Session
+from spvio_ros.sensors.measurements import ImuSample
+from spvio_ros.sensors.rig import Rig
+
+_SAMPLE_DEPTH = 4000
+_EARLY_FRAMES = 10
+
+
+class Streams:
+    """Lives on the receiver's thread. Other threads may read it, or reset it under the receiver's lock."""
+
+    def __init__(
+        self,
+        node: Node,
+        parameters: Parameters,
+        receiver: Receiver,
+        calibration: CalibrationInput,
+        problems: Problems,
+        new_session: Callable[[Rig], Session],
+    ) -> None:
+        self.session: Session | None = None
+        self.pairing = StereoPairing()
+        self.resets = 0
+        self._logger, self._receiver = node.get_logger(), receiver
+        self._calibration, self._new_session = calibration, new_session
+        self._rewinds = Rewinds(self._on_rewind)
+        self._rate_limit = RateLimit(parameters.max_frame_rate_hz)
+        self._wheel_input = WheelInput(calibration, problems)
+        # What comes just before the calibration is kept, so that the order of discovery changes nothing.
+        self._early_samples: deque[ImuSample] = deque(maxlen=2000)
+        self._early_wheels: deque[Odometry] = deque(maxlen=200)
+        self._early_frames: deque[tuple[int, tuple[Any, ...]]] = deque(maxlen=_EARLY_FRAMES)
+        # Without dropping, frames wait in DDS's queue; it then holds as long as the IMU's, 20 s at 20 Hz.
+        depth = 20 if parameters.drop_frames else 400
+        topic = partial(SensorTopic, node, receiver)
+        self.imu = topic("imu", Imu, parameters.imu_qos, _SAMPLE_DEPTH, self._on_imu)
+        self.wheels = topic(WHEELS, Odometry, parameters.imu_qos, _SAMPLE_DEPTH, self._on_wheels)
+        self.cameras = [
+            topic(name, Image, parameters.image_qos, depth, partial(self._on_image, index))
+            for index, name in enumerate(CAMERAS[: 1 + parameters.stereo])
+        ]
+        self.topics = [self.imu, self.wheels, *self.cameras]
+        receiver.samples_awaited = lambda: bool((session := self.session) and session.awaits_samples)
+
+    def reset(self) -> None:
+        if self.session:
+            self.session.close()
+        self.session, self.pairing = None, StereoPairing()
+        self.resets += 1
+        self._calibration.settled = False
+        self._early_samples.clear()
+        self._early_wheels.clear()
+        self._early_frames.clear()
+
+    def _on_rewind(self, jump_s: float) -> None:
+        self._logger.warning(
+            f"Time jumped back by {jump_s:.1f} s, as when a bag loops. Reset: starting afresh."
+        )
+        self.reset()
+
+    def _on_imu(self, t_ns: int, message: Imu) -> None:
+        self._calibration.note_imu_frame(message.header.frame_id)
+        for imu in self._rewinds.admit("imu", t_ns, message):
+            sample = ImuSample(stamp_ns(imu), xyz(imu.angular_velocity), xyz(imu.linear_acceleration))
+            if self.session:
+                self.session.add_imu(sample)
+            else:
+                self._early_samples.append(sample)
+
+    def _on_wheels(self, _: int, message: Odometry) -> None:
+        self._wheel_input.note_frame(message)
+        if not self.session:
+            self._early_wheels.append(message)
+        elif sample := self._wheel_input.sample(message, self.session.rig.wheels, self.imu.latest_ns):
+            self.session.runner.add_wheels(*sample)
+
+    def _on_image(self, camera: int, t_ns: int, message: Any) -> None:
+        for image in self._rewinds.admit(CAMERAS[camera], t_ns, message):
+            alone = len(self.cameras) == 1
+            frames = (
+                [(stamp_ns(image), (image,))] if alone else self.pairing.add(camera, stamp_ns(image), image)
+            )
+            self._early_frames.extend(frame for frame in frames if self._rate_limit.admits(frame[0]))
+            self.session = self.session or self._start()
+            if self.session:
+                self._flush(self.session)
+
+    def _start(self) -> Session | None:
+        self._receiver.read_background()
+        rig = self._calibration.rig()
+        if rig is None:
+            return None
+        expected = self.wheels.expected
+        wheels = self._wheel_input.for_rig(expected)
+        if (
+            expected
+            and not (wheels and self._wheel_input.frame)
+            and len(self._early_frames) < _EARLY_FRAMES - 1
+        ):
+            return None  # their first message, or their link in TF, may be a moment away
+        self._calibration.settled = True
+        return self._new_session(replace(rig, wheels=wheels))
+
+    def _flush(self, session: Session) -> None:
+        while self._early_wheels:
+            self._on_wheels(0, self._early_wheels.popleft())
+        samples, frames = self._early_samples, self._early_frames
+        while samples or frames:
+            if samples and (not frames or samples[0].t_ns <= frames[0][0]):
+                session.add_imu(samples.popleft())
+            else:
+                session.add_frame(*frames.popleft())

@@ -1,0 +1,1 @@
+"""From the odometry to topics and files."""

@@ -1,0 +1,107 @@
+"""The latest estimate, carried forward to each IMU sample, for controllers that cannot wait for a frame.
+
+The filter's propagator takes a window of samples at once, and costs too much for a single one. This is
+the same model in additive errors, without the Earth's rotation and the bias walks, which are nothing over
+the time between two frames.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.config import Config
+from spvio_ros.estimate import Estimate
+from spvio_ros.geometry.rotations import I3, exp, skew
+from spvio_ros.sensors.measurements import ImuSample
+from spvio_ros.sensors.rig import ImuNoise
+
+_MAX_AGE_NS = 1_500_000_000  # an older estimate means that the odometry has stopped vouching for the pose
+_ROTATION, _VELOCITY, _POSITION, _GYRO_BIAS, _ACCEL_BIAS = (slice(k, k + 3) for k in range(0, 15, 3))
+_POSE = np.ix_(np.r_[_POSITION, _ROTATION], np.r_[_POSITION, _ROTATION])
+_I15 = np.eye(15)
+
+
+class Prediction(NamedTuple):
+    """The fields of an `Estimate` that go into an Odometry message. The stamp is on the IMU's clock."""
+
+    t_ns: int
+    position_m: Array
+    R_odom_imu: Array
+    velocity_m_s: Array
+    angular_rate_rad_s: Array
+    pose_covariance: Array
+    twist_covariance: Array
+
+
+class Predictor:
+    def __init__(self, noise: ImuNoise, config: Config) -> None:
+        gyro_density = max(noise.gyro_noise_density, config.min_gyro_noise)
+        accel_density = max(noise.accel_noise_density, config.min_accel_noise)
+        self._noise_per_s = np.diag(np.repeat([gyro_density, accel_density, 0, 0, 0], 3) ** 2)
+        self._gravity = np.array([0, 0, -config.gravity_m_s2])
+        self._samples: deque[ImuSample] = deque(maxlen=2000)
+        self._carried: _Propagation | None = None
+
+    def add(self, sample: ImuSample, latest: Estimate | None) -> Prediction | None:
+        """The state at this sample. Give None for `latest` to store the sample and no more."""
+        usable = abs(sum(sample.gyro_rad_s.tolist() + sample.accel_m_s2.tolist())) < 1e6
+        if not usable or (self._samples and 0 <= self._samples[-1].t_ns - sample.t_ns < _MAX_AGE_NS):
+            return None
+        self._samples.append(sample)
+        instant_ns = latest.t_ns + round(latest.time_offset_s * 1e9) if latest else 0
+        if latest is None or not 0 < sample.t_ns - instant_ns < _MAX_AGE_NS:
+            self._carried = None
+            return None
+        samples = [sample]
+        if self._carried is None or latest is not self._carried.origin:
+            samples = [*takewhile(lambda s: s.t_ns > instant_ns, reversed(self._samples))][::-1]
+            self._carried = _Propagation(latest, instant_ns, samples[0])
+        for each in samples:
+            self._carried.step(each, self._gravity, self._noise_per_s)
+        return self._carried.prediction()
+
+
+class _Propagation:
+    def __init__(self, origin: Estimate, t_ns: int, first: ImuSample) -> None:
+        self.origin = origin
+        self._t_ns = t_ns
+        self._R, self._v, self._p = origin.R_odom_imu, origin.velocity_m_s, origin.position_m
+        self._P = origin.covariance
+        self._rate = first.gyro_rad_s - origin.gyro_bias_rad_s
+        self._force = self._R @ (first.accel_m_s2 - origin.accel_bias_m_s2)  # along the world's axes
+        self._F = np.zeros((15, 15))
+        self._F[_POSITION, _VELOCITY] = I3
+        self._J_twist = np.zeros((6, 15))
+        self._J_twist[3:, _GYRO_BIAS] = -I3
+        self._rate_noise = np.zeros((6, 6))
+        self._rate_noise[3:, 3:] = origin.twist_covariance[3:, 3:] - self._P[_GYRO_BIAS, _GYRO_BIAS]
+
+    def step(self, sample: ImuSample, gravity: Array, noise_per_s: Array) -> None:
+        """By the trapezoidal rule, up to this sample."""
+        dt_s = (sample.t_ns - self._t_ns) * 1e-9
+        rate = sample.gyro_rad_s - self.origin.gyro_bias_rad_s
+        R = self._R @ exp((self._rate + rate) * (dt_s / 2))
+        force = R @ (sample.accel_m_s2 - self.origin.accel_bias_m_s2)
+        mean_force = (self._force + force) * 0.5
+        v = self._v + (mean_force + gravity) * dt_s
+
+        self._F[_ROTATION, _GYRO_BIAS] = self._F[_VELOCITY, _ACCEL_BIAS] = -R
+        self._F[_VELOCITY, _ROTATION] = skew(mean_force).T
+        step = self._F * dt_s
+        Phi = _I15 + step + 0.5 * (step @ step)
+        self._P = Phi @ self._P @ Phi.T + noise_per_s * dt_s
+
+        self._p = self._p + (self._v + v) * (dt_s / 2)
+        self._t_ns, self._R, self._v = sample.t_ns, R, v
+        self._rate, self._force = rate, force
+
+    def prediction(self) -> Prediction:
+        J = self._J_twist
+        J[:3, _ROTATION], J[:3, _VELOCITY] = self._R.T @ skew(self._v), self._R.T
+        twist_covariance = J @ self._P @ J.T + self._rate_noise
+        return Prediction(self._t_ns, self._p, self._R, self._v, self._rate, self._P[_POSE], twist_covariance)

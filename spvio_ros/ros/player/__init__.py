@@ -1,0 +1,1 @@
+"""`spvio play`: a recording as a live driver."""

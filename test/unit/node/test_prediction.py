@@ -1,0 +1,82 @@
+"""The prediction at IMU rate, against the true motion and against finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from spvio_ros import Config, Estimate, ImuNoise, State
+from spvio_ros.geometry.rotations import exp, log
+from spvio_ros.ros.outputs.prediction import Predictor
+from spvio_ros.sensors.measurements import ImuSample
+from spvio_ros.simulation.simulate import simulate
+
+NOISELESS = ImuNoise(gyro_noise_density=0, gyro_random_walk=0, accel_noise_density=0, accel_random_walk=0)
+NO_FLOORS = Config(min_gyro_noise=0, min_accel_noise=0)
+
+
+@pytest.fixture(scope="module")
+def ahead():
+    """A true state far from the origin, the samples of the next 0.5 s, and the truth at their end."""
+    simulation = simulate("room", duration_s=4, imu_noise=NOISELESS, origin_m=(300, -400, 20))
+    samples = [event for event in simulation.events() if isinstance(event, ImuSample)][600:700]
+    true = simulation.state_at(samples[0].t_ns - 2_000_000)
+    root = np.random.default_rng(0).normal(0, 0.01, (15, 15))
+    covariance = root @ root.T
+    first = Estimate(
+        **{**vars(true), "t_ns": true.t_ns - 20_000_000, "covariance": covariance},
+        time_offset_s=0.02,
+        state=State.TRACKING,
+        angular_rate_rad_s=np.zeros(3),
+        pose_covariance=np.zeros((6, 6)),
+        twist_covariance=np.kron(np.eye(2), covariance[9:12, 9:12]),
+        T_map_odom=np.eye(4),
+        features=100,
+        at_rest=False,
+        scale_known=True,
+    )
+    return first, samples, simulation.state_at(samples[-1].t_ns)
+
+
+def predicted(estimate, samples, config=NO_FLOORS):
+    predictor = Predictor(NOISELESS, config)
+    for sample in samples[:5]:  # these come before the estimate does
+        assert predictor.add(sample, None) is None
+    return [predictor.add(sample, estimate) for sample in samples[5:]]
+
+
+def test_it_skips_old_and_broken_samples_and_reaches_the_truth(ahead):
+    first, samples, truth = ahead
+    broken = samples[50]._replace(gyro_rad_s=np.full(3, np.nan))
+    *_, last = results = predicted(first, [*samples[:50], broken, samples[20], *samples[50:]])
+    assert results.count(None) == 2 and last.t_ns == truth.t_ns
+    assert np.allclose(last.position_m, truth.position_m, rtol=0, atol=1e-3)
+    assert np.allclose(last.velocity_m_s, truth.velocity_m_s, atol=1e-3)
+    assert np.allclose(last.R_odom_imu, truth.R_odom_imu, atol=1e-4)
+    assert not any(predicted(replace(first, t_ns=first.t_ns - 2 * 10**9), samples))
+
+
+def test_it_carries_the_covariance_and_adds_the_noise(ahead):
+    first, samples, _ = ahead
+    end = predicted(first, samples)[-1]
+
+    def errors_at_end(error):
+        rotation, *steps = error.reshape(5, 3)
+        names = "velocity_m_s", "position_m", "gyro_bias_rad_s", "accel_bias_m_s2"
+        changes = {name: getattr(first, name) + step for name, step in zip(names, steps, strict=True)}
+        moved = predicted(replace(first, R_odom_imu=exp(rotation) @ first.R_odom_imu, **changes), samples)[-1]
+        return np.r_[
+            moved.position_m - end.position_m,
+            log(moved.R_odom_imu @ end.R_odom_imu.T),
+            moved.velocity_m_s @ moved.R_odom_imu - end.velocity_m_s @ end.R_odom_imu,
+            moved.angular_rate_rad_s - end.angular_rate_rad_s,
+        ]
+
+    J = np.column_stack([errors_at_end(1e-6 * axis) / 1e-6 for axis in np.eye(15)])
+    expected = J @ first.covariance @ J.T
+    for found, part in ((end.pose_covariance, expected[:6, :6]), (end.twist_covariance, expected[6:, 6:])):
+        sigmas = np.sqrt(part.diagonal())
+        assert np.abs((found - part) / np.outer(sigmas, sigmas)).max() < 0.01
+
+    noisy = predicted(first, samples, Config(min_gyro_noise=0.1, min_accel_noise=0))[-1]
+    assert np.allclose((noisy.pose_covariance - end.pose_covariance).diagonal()[3:], 0.1**2 * 0.5, rtol=0.02)
