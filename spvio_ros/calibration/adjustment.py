@@ -9,7 +9,6 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.calibration.parameters import Parameters
 from spvio_ros.calibration.segment import Linearised, Segment
-from spvio_ros.errors import InputError
 
 ALL, NONE = slice(None), slice(0)
 _FRACTIONS = (1.0, 0.4, 0.1, 0.02)  # of a step, tried in this order
@@ -33,10 +32,7 @@ def adjust(
     """
     for _ in range(iterations):
         systems = [segment.linearise(parameters) for segment in segments]
-        step = np.zeros(parameters.size)
-        if free != NONE:
-            information, gradient = _normal_equations(systems, parameters)
-            step[free] = -_solve(information[free, free], gradient[free])
+        step = _parameter_step(systems, parameters, free)
         parameters, decrease = _line_search(segments, systems, parameters, step)
         if estimate_noise:
             for segment, system in zip(segments, systems, strict=True):
@@ -45,6 +41,19 @@ def adjust(
         if decrease < tolerance:
             break
     return parameters
+
+
+def _parameter_step(systems: Sequence[Linearised], parameters: Parameters, free: slice) -> Array:
+    step, chosen = np.zeros(parameters.size), np.arange(parameters.size)[free]
+    if not len(chosen):
+        return step
+    information, gradient = _normal_equations(systems, parameters)
+    step[chosen] = -_solve(information[np.ix_(chosen, chosen)], gradient[chosen])
+    # A parameter that meets the end of its range stays there, and the others make up for it.
+    cut = parameters.within_range(step)
+    chosen = chosen[cut[chosen] == step[chosen]]
+    cut[chosen] -= _solve(information[np.ix_(chosen, chosen)], (gradient + information @ cut)[chosen])
+    return cut
 
 
 def _normal_equations(systems: Sequence[Linearised], parameters: Parameters) -> tuple[Array, Array]:
@@ -68,16 +77,13 @@ def _line_search(
     total = before.sum() + np.sum(parameters.prior()[0] ** 2)
     steps = [system.steps(step) for system in systems]
     for fraction in _FRACTIONS:
-        try:
-            moved = parameters.moved(fraction * step)
-        except InputError:
-            continue
+        moved = parameters.moved(fraction * step)
         states = [
             s.state.moved(fraction * a, fraction * b) for s, (a, b) in zip(segments, steps, strict=True)
         ]
         after = np.array([s.cost(state, moved) for s, state in zip(segments, states, strict=True)])
         # One segment that is far from linear must not hold the others back: it takes a shorter step.
-        for index in np.flatnonzero(~(after < before)) if len(segments) > 1 else ():
+        for index in np.flatnonzero(~(after < before)).tolist() if len(segments) > 1 else ():
             segment, (own, landmarks) = segments[index], steps[index]
             shorter = segment.state.moved(fraction * own / 4, fraction * landmarks / 4)
             if not (cost := segment.cost(shorter, moved)) >= after[index]:

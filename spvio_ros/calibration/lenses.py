@@ -1,16 +1,17 @@
-"""What the calibration needs of lens models: derivatives, priors, and a way from one model to another."""
+"""What the calibration needs of lens models: priors, and a way from one model to another."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from spvio_ros.arrays import Array
-from spvio_ros.errors import InputError
-from spvio_ros.geometry.rotations import norm
+from spvio_ros.errors import SpvioError
 from spvio_ros.sensors.cameras.lens import Lens
+from spvio_ros.sensors.cameras.projection import MODELS, differentiate
 
 # The search uses this model whatever is asked for: it fits any lens, and has a bearing for every pixel.
 GENERIC_MODEL = "equidistant"
@@ -24,8 +25,7 @@ _DISTORTIONS = {
     "extended-unified": ((0.5, 1.0), (0.5, 1.0)),
     "fov": ((0.7,), (1.0,)),
 }
-_MAX_MISFIT = 3e-3  # RMS, as a fraction of the focal length, of a model that is good enough
-_STEP = 1e-6
+_GOOD_MISFIT, _TOLERABLE_MISFIT = 1.5e-3, 5e-3  # RMS, as fractions of the focal length
 
 
 def distortion_prior(lens: Lens) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -45,57 +45,62 @@ def resized(lens: Lens, like: Lens) -> Lens:
     return replace(generic_lens(like, lens.fx * zoom), model=lens.model, distortion=lens.distortion)
 
 
-def projection_jacobians(lens: Lens, rays: Array) -> tuple[Array, Array]:
-    """At rays (n, 3) of any length: ∂pixel/∂ray (n, 2, 3), and ∂pixel/∂parameters (n, 2, k).
-
-    `Lens.linearise` starts from pixels, and a lens that is still far off may have no ray for some.
-    """
-    pixels = lens.project(rays)
-    by_ray = np.stack([lens.project(rays + step) - pixels for step in _STEP * np.eye(3)], -1) / _STEP
-    by_lens = np.zeros((len(rays), 2, len(lens.parameters)))
-    by_lens[:, 0, 0], by_lens[:, 1, 1] = ((pixels - (lens.cx, lens.cy)) / (lens.fx, lens.fy)).T
-    by_lens[:, 0, 2] = by_lens[:, 1, 3] = 1
-    for k, step in enumerate(_STEP * np.eye(len(lens.parameters))[4:], 4):
-        by_lens[..., k] = (lens.with_parameters(lens.parameters + step).project(rays) - pixels) / _STEP
-    return by_ray, by_lens
-
-
 def centre_focal_lengths(lens: Lens) -> tuple[Array, Array]:
-    """Pixels per radian at the principal point, along x and y, and their Jacobian (2, k) by the parameters."""
-    angle = 0.01
+    """Pixels per radian at the principal point, along x and y, and their Jacobian (2, k) by the parameters.
+
+    In some models fx trades against the distortion, and this is the combination that matters.
+    """
+    angle = 1e-4
     ray = np.array([[angle, angle, 1.0]])
-    J = projection_jacobians(lens, ray)[1][0]
+    J = differentiate(lens.model, lens.parameters, ray)[1][0]
     J[:, 2:4] = 0
     return (lens.project(ray)[0] - (lens.cx, lens.cy)) / angle, J / angle
 
 
 def converted(lens: Lens, pixels: Array, model: str) -> tuple[Lens, float]:
-    """The lens of another model that is closest at `pixels` (n, 2), and the RMS difference there in pixels."""
+    """The lens of another model that is closest at `pixels` (n, 2), and the RMS difference in pixels."""
     if model == lens.model:
         return lens, 0.0
     rays = lens.bearings(pixels)
     means, spreads = _DISTORTIONS[model]
-    start = replace(lens, model=model, distortion=means)
+    ordinary = replace(lens, model=model, distortion=means)
+    ranges = [(1.0, np.inf)] * 2 + [(-np.inf, np.inf)] * 2
+    ranges += [(c.low, c.high) for c in MODELS[model].coefficients[: len(means)]]
 
     def differences(parameters: Array) -> Array:
-        try:
-            moved = start.with_parameters(parameters).project(rays) - pixels
-        except InputError:
-            moved = np.full(pixels.shape, np.inf)
-        return np.concatenate([np.clip(moved, -1e4, 1e4).ravel(), (parameters[4:] - means) / spreads])
+        moved_px = np.clip(ordinary.with_parameters(parameters).project(rays) - pixels, -1e4, 1e4)
+        return np.concatenate([moved_px.ravel(), 0.1 * (parameters[4:] - means) / spreads])
 
-    fit = least_squares(differences, start.parameters, x_scale=[*[lens.fx] * 4, *spreads], max_nfev=100)
-    found = start.with_parameters(fit.x)
-    return found, float(np.sqrt(np.mean(np.minimum(norm(found.project(rays) - pixels), 1e4) ** 2)))
+    def fit_from(shift: float) -> Any:
+        start = ordinary.parameters
+        start[4] += shift * spreads[0]
+        start[:2] *= lens.fx / centre_focal_lengths(ordinary.with_parameters(start))[0]
+        scale = [*[lens.fx] * 4, *spreads]
+        return least_squares(differences, start, bounds=np.transpose(ranges), x_scale=scale, max_nfev=60)
+
+    # The double sphere has a local minimum on either side of xi = 0.
+    best = min(map(fit_from, (-0.4, 0.4)), key=lambda fit: fit.cost)
+    return ordinary.with_parameters(best.x), float(np.sqrt(2 * best.cost / len(pixels)))
 
 
-def fits(lens: Lens, model: str, pixels: Array) -> bool:
-    return converted(lens, pixels, model)[1] < _MAX_MISFIT * lens.fx
+def in_suitable_model(
+    lenses: list[Lens], pixels: list[Array], required: str | None, preferred: str
+) -> list[Lens]:
+    """Generic lenses, each seen at its `pixels` (n, 2), in the `required` model.
 
+    If that is None, in the first that describes them well: the preferred, the usual or the generic one.
+    """
 
-def choose_model(lenses: list[Lens], pixels: list[Array], preferred: str | None) -> str:
-    """The first that describes every lens well: the preferred model, the usual one, or the generic one."""
-    for model in filter(None, [preferred, _USUAL_MODEL]):
-        if all(fits(lens, model, seen) for lens, seen in zip(lenses, pixels, strict=True)):
-            return model
-    return GENERIC_MODEL
+    def attempt(model: str, tolerance: float) -> list[Lens] | None:
+        fits = [converted(lens, seen, model) for lens, seen in zip(lenses, pixels, strict=True)]
+        good = all(misfit_px < tolerance * old.fx for (_, misfit_px), old in zip(fits, lenses, strict=True))
+        return [lens for lens, _ in fits] if good else None
+
+    if required and (found := attempt(required, _TOLERABLE_MISFIT)):
+        return found
+    found = attempt(preferred, _GOOD_MISFIT) or attempt(_USUAL_MODEL, _GOOD_MISFIT) or lenses
+    if required:
+        raise SpvioError(
+            f"The {required} model cannot describe this lens. Leave out --lens, or give {found[0].model}."
+        )
+    return found

@@ -10,6 +10,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.calibration.inertial import ImuSignal
+from spvio_ros.calibration.segment import MIN_TRACK_KEYFRAMES
 from spvio_ros.errors import InputError, SpvioError
 from spvio_ros.geometry.rotations import norm, unit
 from spvio_ros.sensors.measurements import Tracks
@@ -64,7 +65,7 @@ class RestNoise(NamedTuple):
 
 
 class Motion:
-    """`t_s` are the keyframes' times, by the IMU's clock as nearly as is known, and `tracks` their features."""
+    """`t_s` are the keyframes' times, as nearly by the IMU's clock as is known. `tracks` has one each."""
 
     def __init__(self, imu: ImuSignal, t_s: Array, tracks: Sequence[Tracks]) -> None:
         self._imu, self._t_s, self._tracks = imu, t_s, tracks
@@ -85,8 +86,8 @@ class Motion:
         force_m_s2 = float(np.median(norm(means[:, ACCEL])))
         if not _GRAVITY_RANGE_M_S2[0] < force_m_s2 < _GRAVITY_RANGE_M_S2[1]:
             raise InputError(
-                f"The accelerometer reads {force_m_s2:.2f} where gravity is 9.81 m/s². Give the three angular "
-                "rates in rad/s and then the three accelerations in m/s², with gravity in them."
+                f"The accelerometer reads {force_m_s2:.2f} where gravity is 9.81 m/s². Give the three "
+                "angular rates in rad/s and then the three accelerations in m/s², with gravity in them."
             )
         rates = self._rates_rad_s[self._moving] if self._moving.sum() > _FEWEST_KEYFRAMES else means[:, GYRO]
         spreads, axes = _principal_rates(rates)
@@ -96,15 +97,11 @@ class Motion:
             )
         if spreads[1] < _NO_ROTATION_RAD_S:
             vertical = abs(axes[:, 2] @ unit(means[:, ACCEL].mean(0))) > 0.9
+            axis = "the vertical" if vertical else "one axis"
+            lacking = "tilt and roll: take the rig off its vehicle" if vertical else "all other rotation"
             raise Undetermined(
-                f"The rig rotated about {'the vertical' if vertical else 'one axis'} only, which determines "
-                "neither the lens nor the camera's position along that axis. Missing is "
-                + (
-                    "tilt and roll: take the sensors off the vehicle"
-                    if vertical
-                    else "rotation about the other two"
-                )
-                + f". {ADVICE}"
+                f"The rig rotated about {axis} only, which determines neither the lens nor the camera's "
+                f"position along that axis. Missing is {lacking}. {ADVICE}"
             )
 
     def segments(self) -> list[Array]:
@@ -116,21 +113,18 @@ class Motion:
         ]
         length = np.clip(sum(map(len, runs)) // (MIN_SEGMENTS + 2), _FEWEST_KEYFRAMES, _SEGMENT_KEYFRAMES)
         pieces = [piece for run in runs for piece in np.array_split(run, max(round(len(run) / length), 1))]
-        pieces = [piece for piece in pieces if self._lasting_tracks(piece) >= 2 * _MIN_SHARED]
+        pieces = [p for p in pieces if self._lasting_tracks(p) >= 2 * _MIN_SHARED]
         pieces.sort(key=lambda piece: -len(piece) * _principal_rates(self._rates_rad_s[piece[:-1]])[0][1])
         if len(pieces) < MIN_SEGMENTS:
+            duration_s = sum(np.ptp(self._t_s[piece]) for piece in pieces)
             raise Undetermined(
-                f"Features were followed through only {self.duration_s(pieces):.0f} s of motion, which is too "
-                f"little. {ADVICE}"
+                f"Features were followed through only {duration_s:.0f} s of motion: too little. {ADVICE}"
             )
         return pieces[:_MAX_SEGMENTS]
 
-    def duration_s(self, segments: Sequence[Array]) -> float:
-        return float(sum(np.ptp(self._t_s[piece]) for piece in segments))
-
     def _lasting_tracks(self, piece: Array) -> int:
         counts = np.unique(np.concatenate([self._tracks[k].ids for k in piece]), return_counts=True)[1]
-        return int((counts >= 3).sum())
+        return int((counts >= MIN_TRACK_KEYFRAMES).sum())
 
     def missing(self, R_imu_cam: Array) -> str:
         """A sentence on the motion that there was too little of."""
@@ -142,7 +136,7 @@ class Motion:
             return (
                 "The rig rotated well about every axis. Missing is more time, or a nearer and sharper scene."
             )
-        wanted = ", and ".join(text for text, lacking in zip(_ROTATIONS, weak, strict=True) if lacking)
+        wanted = "; ".join(text for text, lacking in zip(_ROTATIONS, weak, strict=True) if lacking)
         return (
             f"Missing is brisker rotation: {wanted}. About its weakest axis the rig turned at "
             f"{np.degrees(spreads[0]):.0f}°/s, and {np.degrees(_BRISK_RAD_S):.0f}°/s or more is wanted."

@@ -54,12 +54,19 @@ class Parameters:
         return self.camera_parts[-1].stop
 
     def moved(self, step: Array) -> Parameters:
-        """Raises InputError if the step leads to a lens that cannot be."""
         return Parameters(
             tuple(c.moved(step[part]) for c, part in zip(self.cameras, self.camera_parts, strict=True)),
             self.time_offset_s + float(step[TIME_OFFSET]),
             self.imu_errors + step[IMU],
         )
+
+    def within_range(self, step: Array) -> Array:
+        """The step, cut short for each lens parameter that it would take out of its model's range."""
+        step = step.copy()
+        for camera, part in zip(self.cameras, self.camera_parts, strict=True):
+            wanted = camera.lens.parameters + step[part][LENS]
+            step[part][LENS] += camera.lens.with_parameters(wanted).parameters - wanted
+        return step
 
     def difference(self, other: Parameters) -> Array:
         """The step to parameters whose lenses may be of another model. It leaves the distortion out."""

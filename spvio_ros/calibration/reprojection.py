@@ -9,9 +9,9 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.calibration.inertial import GYRO_BIAS, ImuSignal
-from spvio_ros.calibration.lenses import projection_jacobians
 from spvio_ros.calibration.parameters import LENS, READOUT, ROTATION, TRANSLATION, Parameters
 from spvio_ros.geometry.rotations import apply, basis_around, cross, exp, norm, skew, transposed
+from spvio_ros.sensors.cameras.projection import differentiate
 from spvio_ros.sync.imu_window import GYRO
 
 GRAVITY_M_S2 = np.array([0.0, 0.0, -9.81])  # the accelerometer's scale takes up the local difference
@@ -90,8 +90,8 @@ class Reprojection:
         self._baseline_m = state.anchors_m[seen.landmarks] - state.positions_m[k] - travel_m - self._lever_m
         self._inverse_depth = state.inverse_depths[seen.landmarks, None]
         self._ray_world = state.directions[seen.landmarks] + self._inverse_depth * self._baseline_m
-        self.rays_cam = apply(transposed(self._R_world_imu), self._ray_world) @ camera.R_imu_cam
-        self.residuals_px = np.clip(camera.lens.project(self.rays_cam) - seen.pixels, -1e4, 1e4)
+        self._rays_cam = apply(transposed(self._R_world_imu), self._ray_world) @ camera.R_imu_cam
+        self.residuals_px = np.clip(camera.lens.project(self._rays_cam) - seen.pixels, -1e4, 1e4)
 
     def jacobians(self) -> tuple[Array, Array, Array]:
         """By the keyframe (n, 2, 10), the landmark (n, 2, 3) and the camera's parameters (n, 2, size).
@@ -100,7 +100,7 @@ class Reprojection:
         """
         seen, state, camera = self._seen, self._state, self._camera
         dt, inverse_depth = self._late_s, self._inverse_depth
-        by_ray_cam, by_lens = projection_jacobians(camera.lens, self.rays_cam)
+        by_ray_cam, by_lens = differentiate(camera.lens.model, camera.lens.parameters, self._rays_cam)
         by_ray = (by_ray_cam @ camera.R_imu_cam.T) @ transposed(self._R_world_imu)
         by_position = -by_ray * inverse_depth[..., None]
         from_imu = self._ray_world + inverse_depth * self._lever_m
@@ -117,7 +117,7 @@ class Reprojection:
         across[..., 2] = self._baseline_m
 
         by_camera = np.empty((len(dt), 2, camera.size))
-        by_camera[..., ROTATION] = by_ray_cam @ skew(self.rays_cam) @ camera.R_imu_cam.T
+        by_camera[..., ROTATION] = by_ray_cam @ skew(self._rays_cam) @ camera.R_imu_cam.T
         by_camera[..., TRANSLATION] = by_position @ self._R_world_imu
         by_camera[..., READOUT] = by_keyframe[..., JITTER] * self._row[:, None]
         by_camera[..., LENS] = by_lens

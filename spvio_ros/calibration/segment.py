@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.sparse import csr_matrix
 
 from spvio_ros.arrays import Array
-from spvio_ros.calibration.inertial import BIASES, ImuSignal, Preintegrator
+from spvio_ros.calibration.inertial import ACCEL_SCALE, BIASES, ImuSignal, Preintegrator
 from spvio_ros.calibration.parameters import IMU, TIME_OFFSET, Parameters
 from spvio_ros.calibration.reprojection import (
     GRAVITY_M_S2,
@@ -137,9 +137,23 @@ class Segment:
             -skew(travelled),
         )
         by_start[:, POSITION, VELOCITY] = by_end[:, POSITION, VELOCITY] = I3 * dt[..., None] / 2
+        by_errors = (R[:-1, None] @ increments.jacobian).reshape(count, 9, -1)
+        # The noise is the readings', so the residuals are taken back through the accelerometer's scale.
+        # Otherwise a smaller scale would shrink them, and the whole scene would come out too small.
+        unscale = np.linalg.inv(I3 + errors[ACCEL_SCALE].reshape(3, 3))
+        to_readings = unscale @ transposed(R[:-1])
+        for rows in (VELOCITY, POSITION):
+            residuals[:, rows] = in_readings = apply(to_readings, residuals[:, rows])
+            for J in (by_start, by_end, by_errors):
+                J[:, rows] = to_readings @ J[:, rows]
+            by_start[:, rows, ORIENTATION] += to_readings @ skew(
+                apply(np.linalg.inv(to_readings), in_readings)
+            )
+            by_errors[:, rows, ACCEL_SCALE] -= np.einsum("ij,nk->nijk", unscale, in_readings).reshape(
+                -1, 3, 9
+            )
         by_keyframes, index = np.zeros((count, 9, count + 1, KEYFRAME_SIZE)), np.arange(count)
         by_keyframes[index, :, index], by_keyframes[index, :, index + 1] = by_start, by_end
-        by_errors = (R[:-1, None] @ increments.jacobian).reshape(9 * count, -1)
 
         gyro, accel = ((self.noise[:2] ** 2 + self._preintegrator.extra_variance) * dt).T
         variances = np.column_stack([gyro, accel, accel * dt[:, 0] ** 2 / 12]).repeat(3, 1)
@@ -147,8 +161,8 @@ class Segment:
         J = np.zeros((len(sigmas), self._size + parameters.size))
         own_biases = slice(self._size - len(BIASES), self._size)
         J[: 9 * count, : own_biases.start] = by_keyframes.reshape(9 * count, -1)
-        J[: 9 * count, own_biases] = by_errors[:, BIASES]
-        J[: 9 * count, self._size :][:, IMU] = by_errors
+        J[: 9 * count, own_biases] = by_errors[..., BIASES].reshape(9 * count, -1)
+        J[: 9 * count, self._size :][:, IMU] = by_errors.reshape(9 * count, -1)
         J[9 * count + np.arange(count + 1), JITTER + KEYFRAME_SIZE * np.arange(count + 1)] = 1
         J[-len(BIASES) :, own_biases] = np.eye(len(BIASES))
         return np.concatenate([residuals.ravel(), state.jitters_s, state.biases]) / sigmas, J / sigmas[

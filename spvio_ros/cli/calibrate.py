@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _LONGEST_S = 300.0  # of a recording; more would only take longer
 _OTHER_CLOCK_S = 300.0  # streams whose first stamps lie further apart are taken to have begun together
+# Other tools read the file in whatever encoding their locale has.
+_ASCII = str.maketrans({"±": "+/-", "°": "deg", "²": "^2", "√": "sqrt "})
 
 
 @click.command()
@@ -86,7 +88,8 @@ def calibrate(
     click.echo(found.report())
     for warning in found.warnings:
         click.echo(f"Warning: {warning}", err=True)
-    write_kalibr(out, found.rig, comment=f"Made by spvio calibrate.\n{found.report()}")
+    comment = f"Made by spvio calibrate.\n{found.report()}".translate(_ASCII)
+    write_kalibr(out, found.rig, comment=comment, topics=opened.image_topics)
     click.echo(f"Wrote {out}. Give it to spvio run as --calibration, or to the node as calibration_file.")
 
 
