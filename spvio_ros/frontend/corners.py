@@ -13,6 +13,7 @@ _SPACING, _BUCKET = 0.45, 2.0  # in units of the distance between features on an
 _MIN_QUALITY = 0.003  # of the best corner
 _MIN_SHARPNESS = 0.015  # edges and blur fall below this
 _MIN_SLOPE_GREY_PER_PX = 1.0
+_MIN_CONTRAST_OVER_NOISE = 3.0
 _MIN_DISTANCE_PX = 3.0
 
 
@@ -35,7 +36,8 @@ def find_corners(
     wanted = total - len(taken)
     pixels = pixels[_sparse_buckets_first(pixels, taken, _BUCKET * 2 * even_px)[: 2 * wanted]]
     templates, contrast_grey, sharpness = cut_patches(pyramid.fine, pixels, radius_px)
-    good = np.flatnonzero(trackable(contrast_grey, sharpness))[:wanted]
+    above_noise = contrast_grey > _MIN_CONTRAST_OVER_NOISE * _noise_grey(pyramid.fine)
+    good = np.flatnonzero(above_noise & trackable(contrast_grey, sharpness))[:wanted]
     return pixels[good], templates[good]
 
 
@@ -46,6 +48,13 @@ def _sparse_buckets_first(pixels: Array, taken: Array, bucket_px: float) -> Arra
     place_in_bucket = np.empty(len(buckets), int)
     place_in_bucket[order] = np.arange(len(buckets)) - np.searchsorted(buckets[order], buckets[order])
     return np.argsort(place_in_bucket[len(taken) :], kind="stable")
+
+
+def _noise_grey(image: Array) -> float:
+    """The sensor's noise, from the smaller half of some mixed differences: the larger half holds the scene."""
+    down = image[1::16].astype(np.int16) - image[:-1:16]
+    sizes = np.sort(np.abs(down[:, 1::8] - down[:, :-1:8]), None)
+    return float(sizes[: len(sizes) // 2].mean()) / 0.65  # that mean for Gaussian noise of σ = 1
 
 
 def trackable(contrast_grey: Array, sharpness: Array) -> Array:

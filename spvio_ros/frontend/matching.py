@@ -13,6 +13,7 @@ from spvio_ros.frontend.pyramid import Pyramid
 from spvio_ros.frontend.templates import align_patches, cut_patches, deformation, flow_patches
 
 _GOOD_CORRELATION, _CERTAIN_CORRELATION = 0.9, 0.95
+_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN, _MAX_CHANGE_OVER_LEAST = 0.02, 6.0, 2.5
 _MAX_DEFORMATION = 1.5
 _MAX_DISAGREEMENT_PX = 3.0  # between the flow and the template
 # How far a feature may be from where its neighbours lead one to expect it.
@@ -43,9 +44,14 @@ class Matcher:
     """Keeps the features' templates, by slot."""
 
     def __init__(self, slot_count: int, radius_px: int, min_correlation: float) -> None:
-        self.templates = np.zeros((slot_count, 7, (2 * radius_px + 1) ** 2), np.float32)
+        self._templates = np.zeros((slot_count, 7, (2 * radius_px + 1) ** 2), np.float32)
+        self._least_change = np.zeros(slot_count, np.float32)
         self._radius_px = radius_px
         self._min_correlation = min_correlation
+
+    def add(self, slots: Array, templates: Array) -> None:
+        self._templates[slots] = templates
+        self._least_change[slots] = 1
 
     def match(
         self, source: CameraTracks, target: Pyramid, mask: ImageMask, guesses: Array, parallax_px: Array
@@ -80,15 +86,28 @@ class Matcher:
     ) -> tuple[Array, Array]:
         flowed = flow_patches(source.pyramid.halves[:levels], target.halves[:levels], source.pixels, guesses)
         flowed[:, :, :2] = flowed[:, :, :2] @ source.warps[:, :, :2]
-        warps, correlation = align_patches(target.fine, self.templates, source.slots, flowed)
+        warps, correlation = align_patches(target.fine, self._templates, source.slots, flowed)
         agrees = np.hypot(*(warps[:, :, 2] - flowed[:, :, 2]).T) < _MAX_DISAGREEMENT_PX
         return warps, np.where(agrees & (correlation > self._min_correlation), correlation, 0)
 
     def match_in_place(self, source: CameraTracks, target: Pyramid) -> tuple[Array, Array]:
         """As `match`, but finds only the features that have certainly not moved."""
-        warps, correlation = align_patches(target.fine, self.templates, source.slots, source.warps)
+        warps, correlation = align_patches(target.fine, self._templates, source.slots, source.warps)
         stayed = np.hypot(*(warps[:, :, 2] - source.pixels).T) < _MAX_FIXED_STEP_PX
         return warps, np.where(stayed & (correlation > _CERTAIN_CORRELATION), correlation, 0)
+
+    def unchanged(self, slots: Array, correlation: Array) -> Array:
+        """Which of the features were found, and look as much like their templates as they should.
+
+        A patch's change is 1 - correlation. Noise changes a patch alike in every frame, and blur or light changes
+        all patches in one. A patch that changes alone straddles two depths or holds a glint, and would slide.
+        """
+        found, change = correlation > 0, 1 - correlation
+        if not found.any():
+            return found
+        least = self._least_change[slots] = np.minimum(self._least_change[slots], change)
+        limit = max(_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN * median(change[found]))
+        return found & (change < np.maximum(limit, _MAX_CHANGE_OVER_LEAST * least))
 
     def refresh_templates(self, seen: CameraTracks, correlation: Array) -> None:
         """Cuts again the templates that no longer look like the scene, and resets their warps in `seen`."""
@@ -98,7 +117,7 @@ class Matcher:
         if len(stale):
             templates, *quality = cut_patches(seen.pyramid.fine, seen.pixels[stale], self._radius_px)
             good = trackable(*quality)
-            self.templates[seen.slots[stale[good]]] = templates[good]
+            self._templates[seen.slots[stale[good]]] = templates[good]
             seen.warps[stale[good], :, :2] = np.eye(2)
 
 

@@ -15,7 +15,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.frontend.corners import find_corners, repeats_older
 from spvio_ros.frontend.masks import ImageMask, RobotBodyDetector
-from spvio_ros.frontend.matching import CameraTracks, Matcher, around, median
+from spvio_ros.frontend.matching import CameraTracks, Matcher, around
 from spvio_ros.frontend.pyramid import Pyramid
 from spvio_ros.frontend.templates import warps_at
 from spvio_ros.geometry.rotations import cross, dot, inverse, unit
@@ -27,9 +27,6 @@ MIN_FEATURES = 8
 _MAX_EPIPOLAR_PX = 2.0
 _MAX_EXTRAPOLATION_S = 0.15
 _REFILL_BELOW = 0.85
-# A track ends when its patch has changed (1 - correlation) by this much, and many times more than is typical.
-# Blur and light change all patches alike. One that changes alone straddles two depths or a glint.
-_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN = 0.02, 6.0
 _CENTRE_AND_STEPS_PX = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 
 
@@ -107,11 +104,8 @@ class Tracker:
         parallax_px = before.parallax_px_s * min(motion.dt_s, _MAX_EXTRAPOLATION_S)
         guesses[:, :, 2] += parallax_px
         warps, correlation = self._best_match(before, pyramid, self._masks[camera], guesses, parallax_px)
-        found = correlation > 0
-        typical_change = median(1 - correlation[found]) if found.any() else 0
-        unchanged = 1 - correlation < max(_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN * typical_change)
         parallax_px_s = (warps[:, :, 2] - turned[:, :, 2]) / motion.dt_s
-        kept = np.flatnonzero(found & unchanged)
+        kept = np.flatnonzero(self._matcher.unchanged(before.slots, correlation))
         seen = CameraTracks(pyramid, before.slots, warps, parallax_px_s).only(kept)
         turn_px = (turned[:, :, 2] - before.pixels)[kept]
         self._robot_body.observe(seen.slots, seen.pixels, turn_px, motion.turning)
@@ -164,7 +158,7 @@ class Tracker:
         slots = np.flatnonzero(free)[: len(pixels)]
         self._ids[slots] = self._next_id + np.arange(len(slots))
         self._next_id += len(slots)
-        self._matcher.templates[slots] = templates
+        self._matcher.add(slots, templates)
         self._robot_body.add(slots, pixels, max(seen.pyramid.fine.shape))
         return CameraTracks(
             seen.pyramid,

@@ -6,15 +6,15 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
+from typing import NamedTuple
 
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.baton import Baton
 from spvio_ros.estimate import BacktrackReport, Estimate
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.pipeline.stages import Pipeline
-from spvio_ros.sensors.measurements import Event, ImuSample, WheelSample
+from spvio_ros.sensors.measurements import ImuSample, WheelSample
 from spvio_ros.sync.sequencer import Views
 from spvio_ros.threads import use_one_thread_a_library
 
@@ -23,23 +23,27 @@ _MAX_WAITING_LIVE_FRAMES = 20  # enough to ride out a start-up
 _MAX_WAITING_INPUTS = 100_000
 
 
+class _WaitingFrame(NamedTuple):
+    t_ns: int
+    views: Views
+
+
 class ThreadedRunner:
+    """An exception on either thread ends both, and is raised by every later call but `stop`."""
+
     def __init__(
         self, pipeline: Pipeline, on_estimate: Callable[[Estimate], None], *, drop_frames: bool = False
     ) -> None:
         """`on_estimate` runs on the estimator's thread. A full queue blocks, or drops its oldest frame."""
         self._pipeline, self._on_estimate, self._drop_frames = pipeline, on_estimate, drop_frames
         self.frames_dropped = 0
-        self._inputs: deque[tuple[bool, Event | tuple[int, Views]]] = (
-            deque()
-        )  # whether it is a frame, and its arguments
+        self._inputs: deque[ImuSample | WheelSample | _WaitingFrame] = deque()
         self._frames_waiting = 0
         self._imu_wanted = False
         self._changed = threading.Condition()
         self._tracked: SimpleQueue[TrackedFrame | None] = SimpleQueue()  # bounded by the feedback's delay
         self._finishing = self._stopping = False
         self._failure: BaseException | None = None
-        self._baton = Baton()
         use_one_thread_a_library()
         self._threads = [
             threading.Thread(target=self._guard, args=(work,), name=f"spvio-{name}", daemon=True)
@@ -57,7 +61,7 @@ class ThreadedRunner:
     def _add_sample(self, sample: ImuSample | WheelSample) -> None:
         with self._changed:
             self._wait_while(lambda: len(self._inputs) >= _MAX_WAITING_INPUTS)
-            self._inputs.append((False, sample))
+            self._inputs.append(sample)
             # Waking the front end for every sample would cost more than tracking does.
             if self._imu_wanted or len(self._inputs) % 16 == 0:
                 self._changed.notify_all()
@@ -67,10 +71,10 @@ class ThreadedRunner:
         with self._changed:
             self._wait_while(lambda: not self._drop_frames and self._frames_waiting >= _MAX_WAITING_FRAMES)
             if self._frames_waiting >= _MAX_WAITING_LIVE_FRAMES:
-                del self._inputs[next(k for k, (is_frame, _) in enumerate(self._inputs) if is_frame)]
+                del self._inputs[next(k for k, e in enumerate(self._inputs) if isinstance(e, _WaitingFrame))]
                 self._frames_waiting -= 1
                 self.frames_dropped += 1
-            self._inputs.append((True, (t_ns, views)))
+            self._inputs.append(_WaitingFrame(t_ns, views))
             self._frames_waiting += 1
             self._changed.notify_all()
 
@@ -119,38 +123,45 @@ class ThreadedRunner:
             self._pipeline.feedback.give(None)
 
     def _track(self) -> None:
-        sequencer, finished = self._pipeline.tracking.sequencer, False
-        while not finished:
-            with self._changed:
-                self._imu_wanted = sequencer.waits_for_imu
-                while not (self._inputs or self._finishing or self._stopping):
-                    self._changed.wait()
-                if self._stopping:
-                    return
-                finished = not self._inputs
-                if not finished:
-                    is_frame, arguments = self._inputs.popleft()
-                    self._frames_waiting -= is_frame
-                    refill = is_frame and self._frames_waiting <= _REFILL_FRAMES
-                    if refill or len(self._inputs) == _MAX_WAITING_INPUTS - 1:
-                        self._changed.notify_all()
-            with self._baton.held():
-                if not finished:
-                    if isinstance(arguments, ImuSample):
-                        sequencer.add_imu(*arguments)
-                    elif isinstance(arguments, WheelSample):
-                        sequencer.add_wheels(*arguments)
-                    else:
-                        sequencer.add_frame(*arguments)
-                for frame in self._pipeline.tracking.ready_frames(finished=finished):
-                    if self._stopping:
-                        return
-                    self._tracked.put(frame)
+        sequencer = self._pipeline.tracking.sequencer
+        while inputs := self._next_inputs():
+            for given in inputs:
+                if isinstance(given, ImuSample):
+                    sequencer.add_imu(*given)
+                elif isinstance(given, WheelSample):
+                    sequencer.add_wheels(*given)
+                else:
+                    sequencer.add_frame(*given)
+                self._pass_frames_on()
+        self._pass_frames_on(finished=True)
+
+    def _next_inputs(self) -> list[ImuSample | WheelSample | _WaitingFrame]:
+        """One frame, or the samples before the next, which may still be dropped. Nothing after the end."""
+        with self._changed:
+            self._imu_wanted = self._pipeline.tracking.sequencer.waits_for_imu
+            while not (self._inputs or self._finishing or self._stopping):
+                self._changed.wait()
+            if self._stopping or not self._inputs:
+                return []
+            was_full = len(self._inputs) >= _MAX_WAITING_INPUTS
+            inputs = [self._inputs.popleft()]
+            is_frame = isinstance(inputs[0], _WaitingFrame)
+            while not is_frame and self._inputs and not isinstance(self._inputs[0], _WaitingFrame):
+                inputs.append(self._inputs.popleft())
+            self._frames_waiting -= is_frame
+            if was_full or (is_frame and self._frames_waiting <= _REFILL_FRAMES):
+                self._changed.notify_all()
+            return inputs
+
+    def _pass_frames_on(self, *, finished: bool = False) -> None:
+        frames = self._pipeline.tracking.ready_frames(finished=finished)
+        while not self._stopping and (frame := next(frames, None)):
+            self._tracked.put(frame)
 
     def _estimate(self) -> None:
-        while (frame := self._tracked.get()) and not (self._stopping and not self._failure):
-            with self._baton.held():
-                if estimate := self._pipeline.estimation.process(frame):
-                    self._on_estimate(estimate)
+        # If the front end has failed, the frames that it gave before are still good.
+        while (frame := self._tracked.get()) and (self._failure or not self._stopping):
+            if estimate := self._pipeline.estimation.process(frame):
+                self._on_estimate(estimate)
         if not self._stopping:
             self._pipeline.estimation.finish()

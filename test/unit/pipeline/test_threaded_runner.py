@@ -1,6 +1,7 @@
 """Two threads must give what one gives, and hide no failure."""
 
 import threading
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 
@@ -104,6 +105,19 @@ def test_bad_input_is_refused_from_the_front_ends_thread(flight):
     runner.add_imu(0.5, [0, 0, 0], [0, 0, 9.81])
     with pytest.raises(InputError, match="nanoseconds"):
         runner.finish()
+
+
+@pytest.mark.parametrize("drop_frames", [False, True])
+def test_images_of_the_wrong_size_are_refused_and_block_nothing(flight, drop_frames):
+    rig, events = flight
+    small = np.zeros((40, 40), np.uint8)
+    runner = ThreadedRunner(Odometry(rig).pipeline, fail, drop_frames=drop_frames)
+    for event in events:
+        with suppress(InputError):  # a caller that goes on regardless
+            feed(runner, [event._replace(views=small) if isinstance(event, Frame) else event])
+    with pytest.raises(InputError, match="40 x 40"):
+        runner.finish()
+    assert_no_thread_is_left()
 
 
 def test_a_live_runner_that_is_held_up_drops_its_oldest_frames_and_counts_them(flight):
