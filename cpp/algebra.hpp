@@ -51,7 +51,8 @@ SPVIO_INLINE void add_scaled(T* __restrict sum, T factor, const T* term, int siz
   for (int i = 0; i < size; ++i) sum[i] += factor * term[i];
 }
 
-// Overwrites the lower triangle of A with L, where A = L Lᵀ. NaN marks a matrix that is not positive definite.
+// Overwrites the lower triangle of A with L, where A = L Lᵀ. NaN marks a matrix that is not positive
+// definite.
 SPVIO_INLINE void cholesky(double* A, int size) {
   for (int i = 0; i < size; ++i) {
     double* row = A + i * size;

@@ -44,8 +44,8 @@ const T* checked(const Array<T>& array, const char* name, Shape shape) {
 const std::int64_t* checked_indices(const Array<std::int64_t>& array, const char* name, Shape shape,
                                     py::ssize_t end) {
   const std::int64_t* indices = checked(array, name, shape);
-  require(std::all_of(indices, indices + array.size(), [end](std::int64_t i) { return 0 <= i && i < end; }), name,
-          "is out of range");
+  require(std::all_of(indices, indices + array.size(), [end](std::int64_t i) { return 0 <= i && i < end; }),
+          name, "is out of range");
   return indices;
 }
 
@@ -59,8 +59,9 @@ struct Result {
 
 Image checked_image(const Array<std::uint8_t>& image) {
   const std::uint8_t* grey = checked(image, "image", {kAny, kAny});
-  require(std::min(image.shape(0), image.shape(1)) >= 2 && std::max(image.shape(0), image.shape(1)) <= 1 << 15,
-          "image", "must have from 2 to 32768 pixels a side");
+  require(
+      std::min(image.shape(0), image.shape(1)) >= 2 && std::max(image.shape(0), image.shape(1)) <= 1 << 15,
+      "image", "must have from 2 to 32768 pixels a side");
   return {grey, static_cast<int>(image.shape(1)), static_cast<int>(image.shape(0))};
 }
 
@@ -94,7 +95,8 @@ py::tuple align_patches(const Array<std::uint8_t>& image, const Array<float>& te
                         const Array<std::int64_t>& slots, const Array<float>& guesses) {
   const Image target = checked_image(image);
   const float* store = checked(templates, "templates", {kAny, kTemplateRows, kAny});
-  const PatchGrid grid = checked_grid(static_cast<int>(std::sqrt(static_cast<double>(templates.shape(2))) / 2));
+  const PatchGrid grid =
+      checked_grid(static_cast<int>(std::sqrt(static_cast<double>(templates.shape(2))) / 2));
   checked(templates, "templates", {kAny, kTemplateRows, grid.size});
   const std::int64_t* slot = checked_indices(slots, "slots", {kAny}, templates.shape(0));
   const py::ssize_t count = slots.shape(0);
@@ -128,17 +130,32 @@ Array<float> flow_patches(const std::vector<Array<std::uint8_t>>& sources,
     for (int level = static_cast<int>(levels.size()) - 1; level >= 0; --level) {
       const auto& [source, target] = levels[level];
       const float scale = std::ldexp(2.0F, level);
-      for (py::ssize_t i = 0; i < count; ++i) flow_patch(source, target, scale, centres + 2 * i, warps.data + 6 * i);
+      for (py::ssize_t i = 0; i < count; ++i)
+        flow_patch(source, target, scale, centres + 2 * i, warps.data + 6 * i);
     }
   }
   return warps.array;
+}
+
+Array<float> strong_corners(const Array<std::uint8_t>& image, const Array<std::uint8_t>& mask,
+                            float min_quality, int spacing_px) {
+  const Image grey = checked_image(image);
+  const Image allowed = {checked(mask, "mask", {grey.height, grey.width}), grey.width, grey.height};
+  require(1 <= spacing_px && spacing_px <= 1 << 14, "spacing_px", "must be from 1 to 16384");
+  std::vector<float> pixels;
+  {
+    const Unlocked unlocked;
+    pixels = find_corners(grey, allowed, min_quality, spacing_px);
+  }
+  return Array<float>({static_cast<py::ssize_t>(pixels.size() / 2), py::ssize_t{2}}, pixels.data());
 }
 
 Lens checked_lens(const std::string& model, const Array<double>& parameters) {
   return {model, checked(parameters, "parameters", {kAny}), parameters.size()};
 }
 
-Array<double> project(const std::string& model, const Array<double>& parameters, const Array<double>& points_cam) {
+Array<double> project(const std::string& model, const Array<double>& parameters,
+                      const Array<double>& points_cam) {
   const Lens lens = checked_lens(model, parameters);
   const double* points = checked(points_cam, "points_cam", {kAny, 3});
   const py::ssize_t count = points_cam.shape(0);
@@ -162,7 +179,8 @@ Array<double> unproject(const std::string& model, const Array<double>& parameter
   return bearings.array;
 }
 
-py::tuple differentiate(const std::string& model, const Array<double>& parameters, const Array<double>& points_cam) {
+py::tuple differentiate(const std::string& model, const Array<double>& parameters,
+                        const Array<double>& points_cam) {
   const Lens lens = checked_lens(model, parameters);
   const double* points = checked(points_cam, "points_cam", {kAny, 3});
   const py::ssize_t count = points_cam.shape(0);
@@ -196,6 +214,7 @@ PYBIND11_MODULE(_kernels, module) {
   module.def("cut_patches", &spvio::cut_patches);
   module.def("align_patches", &spvio::align_patches);
   module.def("flow_patches", &spvio::flow_patches);
+  module.def("strong_corners", &spvio::strong_corners);
   module.def("project", &spvio::project);
   module.def("unproject", &spvio::unproject);
   module.def("differentiate", &spvio::differentiate);

@@ -55,8 +55,8 @@ Lens::Lens(const std::string& model, const double* parameters, std::int64_t coun
 }
 
 // The first form of a projection: x and y over a generalised depth, which has up to two coefficients.
-SPVIO_INLINE void Lens::divide(const Vec3& point, double depth, const Vec3& depth_by_point, double depth_by_first,
-                               double depth_by_second, Linearised& out) {
+SPVIO_INLINE void Lens::divide(const Vec3& point, double depth, const Vec3& depth_by_point,
+                               double depth_by_first, double depth_by_second, Linearised& out) {
   const double inverse_depth = 1 / std::max(depth, kMinDepth);
   out.plane[0] = point.x * inverse_depth;
   out.plane[1] = point.y * inverse_depth;
@@ -79,7 +79,8 @@ SPVIO_INLINE void Lens::spread(const Vec3& point, double off_axis, double radius
   const double outward = slope * point.z - gain;
   for (int axis = 0; axis < 2; ++axis) {
     out.plane[axis] = direction[axis] * radius;
-    out.by_point[axis] = direction[axis] * Vec3{direction[0] * outward, direction[1] * outward, -slope * off_axis};
+    out.by_point[axis] =
+        direction[axis] * Vec3{direction[0] * outward, direction[1] * outward, -slope * off_axis};
     for (int i = 0; i < 4; ++i) out.by_coefficients[i][axis] = direction[axis] * by_coefficients[i];
   }
   out.by_point[0].x += gain;
@@ -98,7 +99,8 @@ SPVIO_INLINE void Lens::distort(int first, Linearised& out) const {
   const bool rational = coefficient_count_ == kMaxCoefficients;
   const double shrink = rational ? 1 / (1 + s * (k[5] + s * (k[6] + s * k[7])) + kTiny) : 1;
   const double radial = (1 + s * (k[0] + s * (k[1] + s * k[4]))) * shrink;
-  const double by_s = (k[0] + s * (2 * k[1] + s * 3 * k[4]) - radial * (k[5] + s * (2 * k[6] + s * 3 * k[7]))) * shrink;
+  const double by_s =
+      (k[0] + s * (2 * k[1] + s * 3 * k[4]) - radial * (k[5] + s * (2 * k[6] + s * 3 * k[7]))) * shrink;
   const double gain = radial + 2 * (p1 * y + p2 * x);
   const double across = by_s * xy + 2 * (p1 * x + p2 * y);
   const double by_x[2] = {gain + 2 * x * (by_s * x + 2 * p2), across};
@@ -211,8 +213,9 @@ Vec3 Lens::unproject(const double* pixel, const double* radii, int radius_count,
     const double uu = dot(at.by_point[0], at.by_point[0]);
     const double uv = dot(at.by_point[0], at.by_point[1]);
     const double vv = dot(at.by_point[1], at.by_point[1]);
-    const Vec3 step = 1 / std::max(uu * vv - uv * uv, kTiny) *
-                      ((vv * error_u - uv * error_v) * at.by_point[0] + (uu * error_v - uv * error_u) * at.by_point[1]);
+    const Vec3 step =
+        1 / std::max(uu * vv - uv * uv, kTiny) *
+        ((vv * error_u - uv * error_v) * at.by_point[0] + (uu * error_v - uv * error_u) * at.by_point[1]);
     const double step_squared = dot(step, step);
     bearing = bearing + (step_squared > kMaxStepRad * kMaxStepRad ? kMaxStepRad / norm(step) * step : step);
     if (!(step_squared > kLastStepRad * kLastStepRad)) break;

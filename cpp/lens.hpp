@@ -18,13 +18,21 @@ class Lens {
   void project(const Vec3& point, double* pixel) const;
 
   // `radii` and `max_radius` are those of the model's valid field.
-  [[nodiscard]] Vec3 unproject(const double* pixel, const double* radii, int radius_count, double max_radius) const;
+  [[nodiscard]] Vec3 unproject(const double* pixel, const double* radii, int radius_count,
+                               double max_radius) const;
 
   // Writes ∂pixel/∂point (2, 3) and ∂pixel/∂parameters (2, count).
   void differentiate(const Vec3& point, double* by_point, double* by_parameters) const;
 
  private:
-  enum class Model : std::uint8_t { kRadialTangential, kEquidistant, kUnified, kDoubleSphere, kExtendedUnified, kFov };
+  enum class Model : std::uint8_t {
+    kRadialTangential,
+    kEquidistant,
+    kUnified,
+    kDoubleSphere,
+    kExtendedUnified,
+    kFov
+  };
   static constexpr int kMaxCoefficients = 8;
 
   // A point in the image plane, and its derivatives.

@@ -42,8 +42,10 @@ SPVIO_VECTORISED void sample(const Image& image, const PatchGrid& grid, const fl
   const int width = image.width;
   const int height = image.height;
   for (int i = 0; i < size; ++i) {
-    const float u = clamped(warp[0] * grid.u[i] + warp[1] * grid.v[i] + warp[2], static_cast<float>(width - 1));
-    const float v = clamped(warp[3] * grid.u[i] + warp[4] * grid.v[i] + warp[5], static_cast<float>(height - 1));
+    const float u =
+        clamped(warp[0] * grid.u[i] + warp[1] * grid.v[i] + warp[2], static_cast<float>(width - 1));
+    const float v =
+        clamped(warp[3] * grid.u[i] + warp[4] * grid.v[i] + warp[5], static_cast<float>(height - 1));
     const int column = std::min(static_cast<int>(u), width - 2);
     const int row = std::min(static_cast<int>(v), height - 2);
     right[i] = u - static_cast<float>(column);

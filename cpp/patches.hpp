@@ -1,7 +1,8 @@
-// Patch templates, their alignment, and optical flow. The twins are in spvio_ros/frontend/templates.py.
+// Corners, patch templates, their alignment, and optical flow. The twins are in spvio_ros/frontend/.
 #pragma once
 
 #include <cstdint>
+#include <vector>
 
 namespace spvio {
 
@@ -42,5 +43,8 @@ float align_patch(const Image& image, const PatchGrid& grid, const float* patch_
 // Moves the centre of `warp` (2, 3), which maps offsets from `pixel` in the source into the target, by
 // Lucas-Kanade steps. `pixel` and `warp` are in units of 1 / `scale` of these images' pixels.
 void flow_patch(const Image& source, const Image& target, float scale, const float* pixel, float* warp);
+
+// u and v of each corner, the strongest first. The mask has the image's size.
+std::vector<float> find_corners(const Image& image, const Image& mask, float min_quality, int spacing_px);
 
 }  // namespace spvio

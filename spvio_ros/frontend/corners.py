@@ -8,6 +8,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.frontend.pyramid import Pyramid
 from spvio_ros.frontend.templates import cut_patches
+from spvio_ros.kernels import kernel
 
 _SPACING, _BUCKET = 0.45, 2.0  # in units of the distance between features on an even grid
 _MIN_QUALITY = 0.003  # of the best corner
@@ -29,16 +30,28 @@ def find_corners(
     spacing = max(round(_SPACING * even_px), 2)
     free = allowed.copy()
     for pixels, margin in (taken, int(0.85 * spacing)), (on_robot, 2 * spacing):
-        for u, v in np.rint(pixels / 2).astype(int).tolist():
-            free[max(v - margin, 0) : v + margin + 1, max(u - margin, 0) : u + margin + 1] = 0
-    found = cv2.goodFeaturesToTrack(half, 0, _MIN_QUALITY, spacing, mask=free)
-    pixels = np.empty((0, 2), np.float32) if found is None else 2 * found.reshape(-1, 2)
+        boxes = np.rint(np.tile(pixels / 2, 2)).astype(int) + np.repeat([-margin, margin + 1], 2)
+        for left, top, right, bottom in np.maximum(boxes, 0).tolist():
+            free[top:bottom, left:right] = 0
+    pixels = 2 * strong_corners(half, free, _MIN_QUALITY, spacing)
     wanted = total - len(taken)
     pixels = pixels[_sparse_buckets_first(pixels, taken, _BUCKET * 2 * even_px)[: 2 * wanted]]
     templates, contrast_grey, sharpness = cut_patches(pyramid.fine, pixels, radius_px)
     above_noise = contrast_grey > _MIN_CONTRAST_OVER_NOISE * _noise_grey(pyramid.fine)
     good = np.flatnonzero(above_noise & trackable(contrast_grey, sharpness))[:wanted]
     return pixels[good], templates[good]
+
+
+@kernel
+def strong_corners(image: Array, mask: Array, min_quality: float, spacing_px: int) -> Array:
+    """Shi and Tomasi's corners (n, 2), strongest first, within a uint8 mask and off the image's edge.
+
+    None is weaker than `min_quality` of the first, or nearer than `spacing_px` to a stronger one.
+    """
+    inner = np.zeros_like(mask)
+    inner[3:-3, 3:-3] = mask[3:-3, 3:-3]
+    found = cv2.goodFeaturesToTrack(image, 0, min_quality, spacing_px, mask=inner)
+    return np.empty((0, 2), np.float32) if found is None else found.reshape(-1, 2)
 
 
 def _sparse_buckets_first(pixels: Array, taken: Array, bucket_px: float) -> Array:

@@ -79,7 +79,7 @@ class ThreadedRunner:
             self._changed.notify_all()
 
     def backtrack(self) -> BacktrackReport:
-        return self._pipeline.estimation.estimator.dropout_log.backtrack()
+        return self._pipeline.estimation.backtrack()
 
     def finish(self) -> None:
         """Works off the queue, and ends the threads."""

@@ -10,6 +10,7 @@ from core_bench import imu_window
 
 from spvio_ros import Config, Lens
 from spvio_ros.frontend.front_end import FrontEnd
+from spvio_ros.frontend.masks import RobotBodyDetector
 from spvio_ros.frontend.tracked_frame import Feedback
 from spvio_ros.geometry.rotations import exp, norm, transform
 from spvio_ros.sensors.measurements import Frame
@@ -36,12 +37,13 @@ def rendered(lens, stereo):
     return simulation, list(simulation.events())
 
 
-def tracked(lens=PLAIN, stereo=False, alter=lambda index, images: images):
+def tracked(lens=PLAIN, stereo=False, alter=lambda index, images: images, **camera_fields):
     """The tracked frames, and for each feature its observations as (pixel, T_world_cam)."""
     simulation, events = rendered(lens, stereo)
     rig, imu = simulation.rig, imu_window(events)
-    front_end = FrontEnd(rig, Config())
-    feedback = Feedback(0, np.zeros(3), rig.cameras[0].T_imu_cam[:3, :3], moving=True)
+    cameras = [replace(camera, **camera_fields) for camera in rig.cameras]
+    front_end = FrontEnd(replace(rig, cameras=cameras), Config())
+    feedback = Feedback(0, np.full(3, 1e-4), rig.cameras[0].T_imu_cam[:3, :3], moving=True)
     frames, features = [], {}
     for index, (t_ns, images) in enumerate(e for e in events if isinstance(e, Frame)):
         frames.append(front_end.process(Step(t_ns, alter(index, images), imu), feedback))
@@ -51,6 +53,12 @@ def tracked(lens=PLAIN, stereo=False, alter=lambda index, images: images):
             for feature, pixel in zip(*tracks, strict=True):
                 features.setdefault(feature, []).append((pixel, T_world_cam))
     return frames, features
+
+
+def processed(rig, events, lenses=None):
+    front_end, imu = FrontEnd(rig, Config()), imu_window(events)
+    feedback = Feedback(0, np.zeros(3), rig.cameras[0].T_imu_cam[:3, :3], lenses=lenses)
+    return [front_end.process(Step(*e, imu), feedback) for e in events if isinstance(e, Frame)]
 
 
 def misses_px(lens, observations):
@@ -98,6 +106,84 @@ def test_a_feature_is_the_same_point_in_both_cameras():
     assert_tracks_last_and_fit(frames, features)
     for left, right in (frame.tracks for frame in frames):
         assert len(np.intersect1d(left.ids, right.ids)) > 0.7 * len(left.ids)
+
+
+def test_no_patch_touches_the_mask():
+    mask = np.ones((PLAIN.height_px, PLAIN.width_px), bool)
+    mask[100:200, 150:300] = mask[:, 401] = False
+    clearance_px = cv2.distanceTransform(mask.astype(np.uint8), cv2.DIST_C, 3)
+    frames, _ = tracked(stereo=True, mask=mask)
+    for tracks in (tracks for frame in frames for tracks in frame.tracks):
+        u, v = np.rint(tracks.pixels).astype(int).T
+        assert len(u) > 60
+        assert clearance_px[v, u].min() >= 6
+
+
+def test_no_feature_lies_beyond_a_fisheyes_field():
+    narrowed = replace(FISHEYE, distortion=(-0.15, 0, 0, 0))  # the images are textured to their corners
+    assert not narrowed.valid(np.array([20, 180]))
+    simulation, events = rendered(FISHEYE, False)
+    rig = replace(simulation.rig, cameras=[replace(simulation.rig.cameras[0], lens=narrowed)])
+    for frame in processed(rig, events):
+        assert len(frame.tracks[0].ids) > 60
+        assert narrowed.valid(frame.tracks[0].pixels).all()
+
+
+def test_the_refined_lens_replaces_the_rigs():
+    simulation, events = rendered(PLAIN, True)
+    rough = replace(PLAIN, fy=330, distortion=(0, 0, 0, 0))
+    left, right = simulation.rig.cameras
+    rough_rig = replace(simulation.rig, cameras=[replace(left, lens=rough), right])
+    refined, exact = processed(rough_rig, events, (PLAIN, PLAIN))[-1], processed(simulation.rig, events)[-1]
+    for camera in range(2):
+        np.testing.assert_equal(vars(refined.rays[camera]), vars(exact.rays[camera]))
+    assert len(processed(rough_rig, events)[-1].tracks[1].ids) < 0.5 * len(exact.tracks[1].ids)
+
+
+def test_features_on_the_robot_are_withheld_until_it_moves_away():
+    dashboard = rendered(PLAIN, False)[1]
+    dashboard = next(e for e in dashboard if isinstance(e, Frame)).views[0][:90]
+
+    def with_dashboard(index, images):
+        return [np.vstack([images[0][:270], dashboard])] if index < 16 else images
+
+    frames, _ = tracked(alter=with_dashboard)
+    low = [np.count_nonzero(frame.tracks[0].pixels[:, 1] > 280) for frame in frames]
+    assert low[0] > 20
+    assert low[6:16] == [0] * 10
+    assert min(len(frame.tracks[0].ids) for frame in frames[6:16]) > 100
+    assert low[-1] > 3
+
+
+@pytest.mark.parametrize("motion", ["about the axis", "around a point", "gyro wrong"])
+def test_features_that_stand_still_in_the_scene_are_not_taken_for_the_robot(motion):
+    detector, slots = RobotBodyDetector(300), np.arange(300)
+    pixels = np.random.default_rng(0).uniform((20, 20), (460, 340), (300, 2))
+    pixels[0] = PLAIN.cx, PLAIN.cy
+    rays = PLAIN.bearings(pixels)
+    points = 2 * rays / rays[:, 2:]  # a wall
+    pivot = points[0] * (motion == "around a point")
+    step = np.array([0, 0, 0.02] if motion == "about the axis" else [0, 0.02, 0])
+    detector.add(slots, pixels, PLAIN.width_px)
+    for frame in range(1, 25):
+        turn_px = PLAIN.project(PLAIN.bearings(pixels) @ exp(step)) - pixels
+        if motion != "gyro wrong":
+            pixels = PLAIN.project((points - pivot) @ exp(frame * step) + pivot)
+        detector.observe(slots, pixels, turn_px, turning=True)
+    # Only the points on the axis that is circled cannot be told from the robot.
+    on_axis = (np.abs(points[:, 0]) < 0.1) & (motion == "around a point")
+    assert not detector.withheld[~on_axis].any()
+
+
+def test_tracks_end_where_an_edge_covers_them_instead_of_sliding_along():
+    def with_pole(index, images):
+        image = images[0].copy()
+        image[:, 100 + 3 * index : 140 + 3 * index] = 30
+        return [image]
+
+    _, features = tracked(alter=with_pole)
+    worst_px = np.array([misses_px(PLAIN, seen).max() for seen in features.values() if len(seen) > 5])
+    assert np.mean(worst_px > 2) < 0.04
 
 
 @pytest.mark.parametrize("failing", [0, 1])
