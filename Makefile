@@ -8,8 +8,14 @@ PYTEST_ARGS ?=
 unexport PYTHONPATH LD_LIBRARY_PATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH RMW_IMPLEMENTATION ROS_DISTRO
 
 INSTALL = -m pip install --quiet --disable-pip-version-check --no-compile
+KERNELS = $(wildcard cpp/*.cpp cpp/*.hpp)
+# Other versions format and judge differently.
+CLANG_FORMAT ?= clang-format-14
+CLANG_TIDY ?= clang-tidy-14
+CPP_FLAGS = -std=c++17 -Wall -Wextra -Werror $$($(VENV)/bin/python -m pybind11 --includes | sed 's/-I/-isystem /g')
+SANITIZED = $(VENV)/sanitized
 
-.PHONY: demo test test-core lint
+.PHONY: demo test test-core lint lint-cpp sanitize
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/spvio demo
@@ -27,7 +33,20 @@ lint: $(VENV)/.with-lint
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
 
-$(VENV)/.installed: setup.py
+lint-cpp: $(VENV)/.with-lint
+	$(CLANG_FORMAT) --dry-run --Werror $(KERNELS)
+	$(CLANG_TIDY) --quiet $(filter %.cpp,$(KERNELS)) -- $(CPP_FLAGS)
+
+# The kernels' tests under GCC's address and undefined-behaviour sanitizers, on a copy of the package.
+sanitize: $(VENV)/.with-lint $(VENV)/.with-test
+	rm -rf $(SANITIZED) && mkdir $(SANITIZED) && cp -r spvio_ros $(SANITIZED) && rm -f $(SANITIZED)/*/*.so
+	g++ $(CPP_FLAGS) -O1 -g1 -shared -fPIC -fvisibility=hidden -fsanitize=address,undefined,float-cast-overflow \
+	  -fno-sanitize-recover=all $(filter %.cpp,$(KERNELS)) -o $(SANITIZED)/spvio_ros/_kernels.so
+	PYTHONPATH=$(SANITIZED) SPVIO_KERNELS=compiled ASAN_OPTIONS=detect_leaks=0 \
+	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	  $(VENV)/bin/pytest -q --capture=sys test/unit/test_kernels.py
+
+$(VENV)/.installed: setup.py $(KERNELS)
 	@tools/require.sh $(PYTHON)
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python $(INSTALL) --editable .
@@ -37,7 +56,7 @@ $(VENV)/.with-%: $(VENV)/.installed
 	$(VENV)/bin/python $(INSTALL) --editable '.[$*]'
 	@touch $@
 
-$(ROS_VENV)/.installed: setup.py tools/make_ros_venv.sh
+$(ROS_VENV)/.installed: setup.py $(KERNELS) tools/make_ros_venv.sh
 	tools/make_ros_venv.sh $(ROS_VENV) $(PYTHON)
 	$(ROS_VENV)/bin/python $(INSTALL) --editable '.[test]'
 	@touch $@

@@ -83,6 +83,6 @@ setup(
     ],
     extras_require={
         "test": ["evo", "hypothesis", "pytest"],
-        "lint": ["import-linter", "mypy", "ruff", "types-PyYAML", "types-tqdm"],
+        "lint": ["import-linter", "mypy", "pybind11", "ruff", "types-PyYAML", "types-tqdm"],
     },
 )

@@ -7,11 +7,18 @@ import pytest
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 
+NO_RECORDINGS = "needs the recorded sequences: set SPVIO_RECORDINGS to their folder"
+
+
 def refuse_skip(outcome):
-    """With SPVIO_REQUIRE_ALL=1, as in CI, a test that lacks ROS, a library or a recording fails."""
+    """With SPVIO_REQUIRE_ALL=1, as in CI, a test that lacks ROS, a library or the compiled kernels fails."""
     report = outcome.get_result()
-    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("SPVIO_REQUIRE_ALL") == "1":
-        report.outcome, report.longrepr = "failed", f"SPVIO_REQUIRE_ALL=1 forbids this. {report.longrepr[2]}"
+    if os.environ.get("SPVIO_REQUIRE_ALL") != "1" or not report.skipped or hasattr(report, "wasxfail"):
+        return
+    reason = report.longrepr[2]
+    if NO_RECORDINGS not in reason:  # they are not ours to distribute
+        report.outcome = "failed"
+        report.longrepr = f"SPVIO_REQUIRE_ALL=1 forbids this. {reason}"
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -29,6 +36,6 @@ def recordings():
     """The folder that holds the recorded sequences, as real/NAME/mav0 and tracks/NAME/mav0."""
     folder = os.environ.get("SPVIO_RECORDINGS")
     if not folder:
-        pytest.skip("needs the recorded sequences: set SPVIO_RECORDINGS to their folder")
+        pytest.skip(NO_RECORDINGS)
     assert Path(folder).is_dir(), f"SPVIO_RECORDINGS is {folder}, which is not a folder"
     return Path(folder).resolve()

@@ -44,7 +44,7 @@ def find_corners(
 
 @kernel
 def strong_corners(image: Array, mask: Array, min_quality: float, spacing_px: int) -> Array:
-    """Shi and Tomasi's corners (n, 2), strongest first, within a uint8 mask and off the image's edge.
+    """Shi and Tomasi's corners (n, 2), strongest first, within a uint8 mask.
 
     None is weaker than `min_quality` of the first, or nearer than `spacing_px` to a stronger one.
     """
@@ -64,7 +64,7 @@ def _sparse_buckets_first(pixels: Array, taken: Array, bucket_px: float) -> Arra
 
 
 def _noise_grey(image: Array) -> float:
-    """The sensor's noise, from the smaller half of some mixed differences: the larger half holds the scene."""
+    """The sensor's noise, from the smaller half of some mixed differences. The rest hold the scene."""
     down = image[1::16].astype(np.int16) - image[:-1:16]
     sizes = np.sort(np.abs(down[:, 1::8] - down[:, :-1:8]), None)
     return float(sizes[: len(sizes) // 2].mean()) / 0.65  # that mean for Gaussian noise of σ = 1

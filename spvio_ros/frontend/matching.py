@@ -99,7 +99,7 @@ class Matcher:
     def unchanged(self, slots: Array, correlation: Array) -> Array:
         """Which of the features were found, and look as much like their templates as they should.
 
-        A patch's change is 1 - correlation. Noise changes a patch alike in every frame, and blur or light changes
+        A patch's change is 1 - correlation. Noise changes a patch alike in every frame, and blur changes
         all patches in one. A patch that changes alone straddles two depths or holds a glint, and would slide.
         """
         found, change = correlation > 0, 1 - correlation
