@@ -72,7 +72,8 @@ def lens_from_camera_info(info: Any, *, rectified: bool) -> tuple[Lens, Array]:
         )
     model, distortion = ("radial-tangential", ()) if rectified else _distortion(info)
     # The matrices describe the full sensor; the images may be a binned part of it.
-    roi, across, down = info.roi, max(int(info.binning_x), 1), max(int(info.binning_y), 1)
+    roi = info.roi
+    across, down = max(int(info.binning_x), 1), max(int(info.binning_y), 1)
     lens = Lens(
         width_px=int(roi.width or info.width) // across,
         height_px=int(roi.height or info.height) // down,

@@ -74,7 +74,8 @@ def decode_image(msg: Any, window: ContrastWindow | None = None) -> Array:
             "Publish mono8, mono16, RGB, Bayer or YUV 4:2:2."
         )
     size, channels, conversion = _ENCODINGS[msg.encoding.lower()]
-    width, height, data = int(msg.width), int(msg.height), _bytes_of(msg.data)
+    width, height = int(msg.width), int(msg.height)
+    data = _bytes_of(msg.data)
     check_size(width, height)
     row_bytes = width * channels * size
     step = int(msg.step) or row_bytes

@@ -55,7 +55,8 @@ def _wheels_of(calibration: str | Path | None) -> Wheels | None:
 def _open_folder(
     path: Path, calibration: str | Path | None, stereo: bool, wheels: bool
 ) -> tuple[Rig, Source]:
-    rig, root = _rig(calibration or path, stereo), sensor_folder(path)
+    rig = _rig(calibration or path, stereo)
+    root = sensor_folder(path)
     if root is None:
         if wheels:
             raise InputError(f"{path} is a KITTI drive, which has no wheel odometry. Run without --wheels.")
@@ -85,7 +86,8 @@ def open_recording(
     image that is white where features may be, or LEFT,RIGHT. With `wheels`, which `wheel_topic` implies,
     the rig has wheels and the events include their samples. The topics choose among those of a bag.
     """
-    path, wheels = Path(path), wheels or bool(wheel_topic)
+    path = Path(path)
+    wheels = wheels or bool(wheel_topic)
     if _is_folder_format(path, imu_topic, image_topic, wheel_topic):
         rig, source = _open_folder(path, calibration, stereo, wheels)
     else:
@@ -94,14 +96,16 @@ def open_recording(
             bag = Bag(path)
             imu, images = topics.imu_topic(bag, imu_topic), topics.image_topics(bag, image_topic, stereo)
             odometry = topics.wheel_topic(bag, wheel_topic) if wheels else None
-            rig, source = given or rig_in_bag(bag, imu, images), read_bag(bag, imu, images, odometry)
+            rig = given or rig_in_bag(bag, imu, images)
+            source = read_bag(bag, imu, images, odometry)
             if odometry:
                 rig = replace(rig, wheels=_wheels_of(calibration) or wheels_in_bag(bag, imu, odometry))
     return Recording(with_mask(rig, mask) if mask else rig, source)
 
 
 def _placeholder(width_px: int, height_px: int) -> Camera:
-    focal_px, cx, cy = float(max(width_px, height_px)), (width_px - 1) / 2, (height_px - 1) / 2
+    focal_px = float(max(width_px, height_px))
+    cx, cy = (width_px - 1) / 2, (height_px - 1) / 2
     lens = Lens(width_px=width_px, height_px=height_px, fx=focal_px, fy=focal_px, cx=cx, cy=cy)
     return Camera(lens=lens, T_imu_cam=np.eye(4))
 
@@ -118,7 +122,8 @@ def open_uncalibrated(
 
     Of its rig, only the images' sizes, the masks and the IMU's noise are real. The rest is a placeholder.
     """
-    path, noise = Path(path), ImuNoise()
+    path = Path(path)
+    noise = ImuNoise()
     if not _is_folder_format(path, imu_topic, image_topic):
         with naming(path):
             bag = Bag(path)
@@ -126,7 +131,8 @@ def open_uncalibrated(
                 bag, topics.imu_topic(bag, imu_topic), topics.image_topics(bag, image_topic, stereo)
             )
     elif root := sensor_folder(path):
-        source, noise = read_euroc(root, 1 + stereo), imu_noise_in(root)
+        source = read_euroc(root, 1 + stereo)
+        noise = imu_noise_in(root)
     else:
         source = read_kitti(path, 1 + stereo)
     with naming(source.camera_name):

@@ -171,6 +171,7 @@ class Recording:
         """Samples and frames in order of time. Times are seconds after the first frame.
 
         Faulty samples and stamps pass through in the file's order: the odometry deals with them.
+        `blackouts` are (start_s, duration_s) in which the frames are black, or have no tracks.
         `imu_shift_s` adds to the time offset by which the two streams are merged; no stamp is changed.
         """
         start_ns = self.first_frame_ns + _to_ns("start", start_s)
@@ -183,7 +184,8 @@ class Recording:
         frames = _paired(*streams) if len(streams) == 2 else ((t, (shot,)) for t, shot in _due(streams[0]))
         if start_s:
             frames = dropwhile(lambda frame: frame[0] < start_ns, frames)
-        self._faults, self._clocks_apart = {}, None
+        self._faults = {}
+        self._clocks_apart = None
         offset_ns = round((self.rig.time_offset_s + imu_shift_s) * NS_PER_S)
         return self._merged(takewhile(lambda frame: frame[0] < end_ns, frames), start_ns, offset_ns, dark)
 
@@ -236,10 +238,8 @@ class Recording:
 
     def _view(self, t_ns: int, shot: Shot | None, window: ContrastWindow) -> Array | Tracks | None:
         if shot is None:
-            kind, name = (
-                "Stereo frames with one view only",
-                f"at {(t_ns - self.first_frame_ns) / NS_PER_S:.2f} s",
-            )
+            kind = "Stereo frames with one view only"
+            name = f"at {(t_ns - self.first_frame_ns) / NS_PER_S:.2f} s"
         else:
             with naming(shot.name):
                 try:

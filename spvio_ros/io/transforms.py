@@ -32,7 +32,9 @@ class TransformTree:
 
     def _ancestors(self, frame: str) -> dict[str, Array]:
         """T_ancestor_frame, from the frame itself up to its root."""
-        found, frame, T = {}, frame_name(frame), np.eye(4)
+        found: dict[str, Array] = {}
+        frame = frame_name(frame)
+        T = np.eye(4)
         while frame not in found:
             found[frame] = T
             frame, T_parent_child = self._parents.get(frame, (frame, np.eye(4)))

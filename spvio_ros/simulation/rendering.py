@@ -35,8 +35,10 @@ class Hall:
     """Renders by casting every pixel's ray to the nearest wall."""
 
     def __init__(self, scenario: Scenario, path_m: Array, rng: np.random.Generator) -> None:
-        lens, (near_m, far_m) = scenario.lens, scenario.depths_m
-        self._rng, self._textures = rng, _textures(rng)
+        lens = scenario.lens
+        near_m, far_m = scenario.depths_m
+        self._rng = rng
+        self._textures = _textures(rng)
         self._low_m = path_m.min(0) - (near_m, near_m, near_m / 2)
         self._high_m = path_m.max(0) + near_m
         self._texel_m = (near_m + far_m) / 2 / lens.fx

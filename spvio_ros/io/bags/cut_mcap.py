@@ -24,7 +24,9 @@ class _Closed(io.RawIOBase):
     """A file's first bytes, then the ending."""
 
     def __init__(self, path: Path, kept: int) -> None:
-        self._file, self._kept, self._at = path.open("rb", buffering=0), kept, 0
+        self._file = path.open("rb", buffering=0)
+        self._kept = kept
+        self._at = 0
 
     def readable(self) -> bool:
         return True
@@ -55,7 +57,8 @@ class CutMcap:
     suffix = ".mcap"
 
     def __init__(self, path: Path) -> None:
-        self._path, self._kept = path, len(_MAGIC)
+        self._path = path
+        self._kept = len(_MAGIC)
         size = path.stat().st_size
         with path.open("rb") as file:
             while self._kept + _RECORD_HEAD.size <= size:

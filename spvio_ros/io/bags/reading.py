@@ -78,7 +78,8 @@ def _from_tf(bag: Bag, look_up: Callable[[TransformTree], T]) -> tuple[T, T]:
 def rig_in_bag(bag: Bag, imu: str, images: list[str]) -> Rig:
     """From camera_info and TF."""
     infos = [bag.first(camera_info_topic(bag, topic)) for topic in images]
-    imu_frame, rectified = bag.first(imu).header.frame_id, is_rectified_topic(images[0])
+    imu_frame = bag.first(imu).header.frame_id
+    rectified = is_rectified_topic(images[0])
     first, last = _from_tf(
         bag, lambda tree: rig_from_camera_info(infos, tree, imu_frame, rectified=rectified)
     )

@@ -49,7 +49,8 @@ def wheels_in(root: Path) -> Wheels:
 
 def _camera(sensor: Entry, T_imu_body: Array) -> Camera:
     with naming(sensor.path):
-        lens, pixel_noise = read_kalibr_lens(sensor), sensor.get("pixel_noise_px")
+        lens = read_kalibr_lens(sensor)
+        pixel_noise = sensor.get("pixel_noise_px")
         return Camera(
             lens=lens,
             T_imu_cam=T_imu_body @ sensor["T_BS"].transform(),

@@ -76,7 +76,8 @@ def read(document: Entry, cameras: int) -> Rig:
     chain = document if "cam0" in document else referred_to(document["relative_config_imucam"])
     found: list[Camera] = []
     for name in ("cam0", "cam1")[: cameras if "cam1" in chain else 1]:
-        lens, T_imu_cam = read_kalibr_lens(chain[name]), _T_imu_cam(chain[name], found)
+        lens = read_kalibr_lens(chain[name])
+        T_imu_cam = _T_imu_cam(chain[name], found)
         found.append(Camera(lens=lens, T_imu_cam=T_imu_cam, readout_s=read_readout_s(chain[name], lens)))
     if "use_mask" in document and document["use_mask"].text().lower() in ("true", "1"):
         for index, camera in enumerate(found):

@@ -44,15 +44,15 @@ def read(document: Entry, cameras: int, drive: Path | None = None) -> Rig:
     found = []
     for n in camera_numbers(drive or folder)[:cameras]:
         if drive and drive.name.endswith("_extract"):
-            size, K, distortion = (
-                chain[f"S_{n}"],
-                np.reshape(chain[f"K_{n}"].numbers(9), (3, 3)),
-                chain[f"D_{n}"].numbers(),
-            )
+            size = chain[f"S_{n}"]
+            K = np.reshape(chain[f"K_{n}"].numbers(9), (3, 3))
+            distortion = chain[f"D_{n}"].numbers()
             T_cam_first = _transform(chain, f"R_{n}", f"T_{n}")
         else:
             P = np.reshape(chain[f"P_rect_{n}"].numbers(12), (3, 4))
-            size, K, distortion = chain[f"S_rect_{n}"], P[:, :3], []
+            size = chain[f"S_rect_{n}"]
+            K = P[:, :3]
+            distortion = []
             # Every P takes points in the first camera's rectified frame.
             T_cam_first = transform(I3, np.linalg.pinv(K) @ P[:, 3]) @ _transform(chain, "R_rect_00")
         intrinsics = K[[0, 1, 0, 1], [0, 1, 2, 2]].tolist()

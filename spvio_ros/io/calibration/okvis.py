@@ -19,10 +19,8 @@ def _camera(camera: Entry) -> Camera:
     if model == "extended-unified":
         distortion = camera["eucm_parameters"].numbers(2)
     else:
-        model, is_undistorted = (
-            model_of(camera["distortion_type"]),
-            camera["distortion_type"].text().lower() == "none",
-        )
+        model = model_of(camera["distortion_type"])
+        is_undistorted = camera["distortion_type"].text().lower() == "none"
         distortion = [] if is_undistorted else camera["distortion_coefficients"].numbers()
     intrinsics = camera["focal_length"].numbers(2) + camera["principal_point"].numbers(2)
     lens = make_lens(camera, model, camera["image_dimension"].numbers(2), intrinsics, distortion)

@@ -62,7 +62,8 @@ def _T_left_right(document: Entry) -> Array | None:
 
 
 def read(document: Entry, cameras: int) -> Rig:
-    raw, first = "LEFT.K" in document, "Camera." if "Camera.fx" in document else "Camera1."
+    raw = "LEFT.K" in document
+    first = "Camera." if "Camera.fx" in document else "Camera1."
     lens = _raw_lens(document, "LEFT") if raw else _lens(document, first)
     mount = document.get("IMU.T_b_c1", "Tbc")
     if mount is None:

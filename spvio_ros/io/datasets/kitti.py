@@ -46,7 +46,9 @@ def _stamp_lines(sensor: Path) -> tuple[int, bool]:
 
 def _files(sensor: Path, suffix: str) -> Iterator[tuple[int, Path]]:
     """Each stamp with its file. A blank line takes a file's number, unless the files are too few."""
-    index, (last, cut), count = sensor / "timestamps.txt", _stamp_lines(sensor), 0
+    index = sensor / "timestamps.txt"
+    last, cut = _stamp_lines(sensor)
+    count = 0
     blanks_count = (sensor / f"data/{last - 1:010}{suffix}").exists()
     for number, line in lines(index):
         if not line.strip() or line.startswith("#") or (cut and number == last):

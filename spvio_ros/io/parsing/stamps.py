@@ -81,7 +81,8 @@ def check_rate(sensor: str, stamps_ns: Sequence[int]) -> None:
     """Refuses a stream whose first stamps run backwards, or at a rate that no such sensor has."""
     if len(stamps_ns) < 8:
         return
-    step_ns, (low, high) = typical_step(stamps_ns), RATE_LIMITS_HZ[sensor]
+    step_ns = typical_step(stamps_ns)
+    low, high = RATE_LIMITS_HZ[sensor]
     if step_ns <= 0:
         raise InputError(f"the {sensor} stamps do not increase. Give each row its own time, oldest first.")
     if not low <= NS_PER_S / step_ns <= high:
