@@ -9,11 +9,13 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.estimate import Estimate, State
+from spvio_ros.geometry.rotations import I3
 
-_VELOCITY_MEMORY_S = 1.0  # for how long an error of the velocity persists
-_POSITION_WALK = 0.005  # m/√m
-_YAW_WALK = 0.001  # rad/√s
-_YAW_WALK_BY_TURN = 0.002  # rad/√rad
+_VELOCITY_MEMORY_S = 0.15  # for how long an error of the velocity is taken to persist
+_UPDATE_GAIN = 1.0  # the variance on each axis, for each square metre by which an update moves the position
+_POSITION_WALK = 0.002  # m/√m
+_YAW_WALK = 0.0004  # rad/√s
+_YAW_WALK_BY_TURN = 0.001  # rad/√rad
 _FLOOR = np.diag([1e-3, 1e-3, 1e-3, 3e-4]) ** 2
 _MIN_BLIND_NS = 450_000_000
 _UNSEEN_SPEED_M_S = 1.0  # while there is no pose at all
@@ -32,6 +34,8 @@ class BlindStretch(NamedTuple):
 class Drift(NamedTuple):
     P: Array  # 4 x 4, of position and yaw along `odom`'s axes, for the time with vision
     blind: list[BlindStretch]
+    updates_m: Array  # (3,) how far the filter's updates moved the position, in all
+    velocity_variance: float  # integrated over the time, in m²/s
 
 
 class DriftModel:
@@ -39,6 +43,8 @@ class DriftModel:
         self._previous: Estimate | None = None
         self._tracked: Estimate | None = None
         self._P = _FLOOR.copy()
+        self._updates_m = np.zeros(3)
+        self._velocity_variance = 0.0
         self.blind: list[BlindStretch] = []  # since the last `take`
 
     def add(self, index: int, estimate: Estimate) -> float:
@@ -55,21 +61,30 @@ class DriftModel:
                 self.blind.append(BlindStretch(index, before.t_ns, estimate.t_ns, _positive_part(growth)))
                 sigma_m_s += _UNSEEN_SPEED_M_S * (step_s > 1)
             elif not estimate.at_rest:
-                self._walk(estimate, P_velocity, (estimate.t_ns - before.t_ns) * 1e-9)
+                sigma_m_s += self._walk(before, estimate, P_velocity) / max(step_s, 1e-3)
         return sigma_m_s * step_s
 
     def take(self) -> Drift:
         """That since the last call."""
-        drift = Drift(self._P, self.blind)
+        drift = Drift(self._P, self.blind, self._updates_m, self._velocity_variance)
         self._P, self.blind = _FLOOR.copy(), []
+        self._updates_m, self._velocity_variance = np.zeros(3), 0.0
         return drift
 
-    def _walk(self, estimate: Estimate, P_velocity: Array, step_s: float) -> None:
-        walk = _POSITION_WALK**2 * math.hypot(*estimate.velocity_m_s)
-        self._P[:3, :3] += (2 * _VELOCITY_MEMORY_S * P_velocity + walk * np.eye(3)) * step_s
-        self._P[3, 3] += (
-            _YAW_WALK**2 + _YAW_WALK_BY_TURN**2 * math.hypot(*estimate.angular_rate_rad_s)
-        ) * step_s
+    def _walk(self, before: Estimate, estimate: Estimate, P_velocity: Array) -> float:
+        """Returns how far the update moved the position: a filter that is doing badly moves it far."""
+        step_s = (estimate.t_ns - before.t_ns) * 1e-9
+        coasted_m = before.position_m + (before.velocity_m_s + estimate.velocity_m_s) * (step_s / 2)
+        update_m = math.dist(estimate.position_m, coasted_m)
+        self._updates_m += estimate.position_m - coasted_m
+        self._velocity_variance += P_velocity.trace() * step_s
+        variance = (
+            _POSITION_WALK**2 * math.hypot(*estimate.velocity_m_s) * step_s + _UPDATE_GAIN * update_m**2
+        )
+        self._P[:3, :3] += 2 * _VELOCITY_MEMORY_S * step_s * P_velocity + variance * I3
+        turn_rad = math.hypot(*estimate.angular_rate_rad_s) * step_s
+        self._P[3, 3] += _YAW_WALK**2 * step_s + _YAW_WALK_BY_TURN**2 * turn_rad
+        return update_m
 
 
 def _positive_part(P: Array) -> Array:

@@ -20,8 +20,8 @@ from spvio_ros.mapping.pose_graph import Kind, PoseGraph, Relative, Routes, betw
 from spvio_ros.mapping.recognition import Match, PlaceRecogniser
 from spvio_ros.sensors.rig import Rig
 
-_WINDOW_NODES = 2  # a keyframe's depths come from the frames of so many views on either side
-_WINDOW_FRAMES = 12
+_WINDOW_NODES = 4  # a keyframe's depths come from the frames of so many views on either side
+_WINDOW_FRAMES = 14
 _MAX_PASSING_NODES = 120  # nodes without a keyframe that are still optimised
 _NODES_PER_SKIPPED_VIEW = 50  # a larger graph is optimised less often, so that its cost a frame stays level
 _URGENT_CHI_SQUARE = 100.0
@@ -199,7 +199,9 @@ class KeyframeMap:
             self._chain.move(motion_between(pose, implied.pose))
             self._localised = True
         for match in matches:
-            self._graph.add_edge(match.keyframe, match.node, match.relative, Kind.PLACE)
+            # The matches of one keyframe share the errors of its points, so each says less than the last.
+            measured = Relative(match.relative.pose, (1 + match.repeats) * match.relative.P)
+            self._graph.add_edge(match.keyframe, match.node, measured, Kind.PLACE)
         self._has_matches = True
         self._unoptimised_views = max(self._unoptimised_views, 1)
         error, relocalised = difference(implied.pose, pose), joined or bool(bridged)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from spvio_ros.arrays import Array
+from spvio_ros.geometry.rotations import norm
 from spvio_ros.mapping.corrected_path import CorrectedPath, Corrections, PoseCorrection, motion_between
 from spvio_ros.mapping.drift import BlindStretch, Drift
 from spvio_ros.mapping.pose_graph import Kind, PoseGraph, Relative, between, compose, yaw_of
@@ -17,6 +19,7 @@ from spvio_ros.mapping.pose_graph import Kind, PoseGraph, Relative, between, com
 _BLIND_INFLATION = 2.0  # a real IMU does worse in a long gap than its noise model says
 _UNNOTICED_NS = 5_000_000_000  # how long a filter may have been wrong before it restarted
 _RESTART_SIGMAS = np.array([0.3, 0.3, 0.3, 0.05])  # m and rad, for each edge of that time
+_LARGE_UPDATE_M, _BACKDATED_EDGES = 0.02, 12
 _SMOOTH_AGAIN_M = 0.03
 _MAX_KEPT_POSES = 20_000  # of gaps that can be smoothed again, which takes their IMU samples
 
@@ -44,6 +47,7 @@ class _Edge:
     t_ns: int
     drift: Drift
     suspect: bool = False  # it came just before a restart
+    shift_m: Array = field(default_factory=lambda: np.zeros(3))  # its part of later updates, less its own
 
 
 class OdometryChain:
@@ -67,6 +71,8 @@ class OdometryChain:
         measured = self._measured(node)
         self._graph.add_node(compose(self._graph.poses(node - 1), measured.pose))
         self._graph.add_edge(node - 1, node, measured, Kind.ODOMETRY, blind=bool(drift.blind))
+        if norm(drift.updates_m) > _LARGE_UPDATE_M and not drift.blind:
+            self._backdate_updates(node)
         return node
 
     def correct(self, correction: PoseCorrection, repair: Repair | None) -> None:
@@ -136,6 +142,17 @@ class OdometryChain:
         poses = self._graph.poses(slice(self.first_node, None))
         return Corrections(stretches, self._start, np.array(self._indices, int), poses)
 
+    def _backdate_updates(self, node: int) -> None:
+        """An update mends an error that grew earlier, mostly while the velocity was unsure. Move it there."""
+        earlier = range(node, node - _BACKDATED_EDGES, -1)
+        nodes = list(takewhile(lambda n: n in self._edges and not self._edges[n].drift.blind, earlier))
+        weights = np.array([self._edges[n].drift.velocity_variance for n in nodes]) + 1e-12
+        fractions = weights / weights.sum()
+        fractions[0] -= 1
+        for n, shift_m in zip(nodes, np.outer(fractions, self._edges[node].drift.updates_m), strict=True):
+            self._edges[n].shift_m += shift_m
+            self._graph.shift_odometry(n, shift_m)
+
     def _repaired(self, indices: list[int]) -> Array:
         return self._path.repaired_nodes([s.unpinned for s in self._stretches], np.array(indices))
 
@@ -143,6 +160,7 @@ class OdometryChain:
         """The edge from the node before."""
         edge, k = self._edges[node], node - self.first_node
         pose = between(*self._repaired(self._indices[k - 1 : k + 1]))
+        pose[:3] += edge.shift_m
         P, smoothed = edge.drift.P.copy(), False
         for blind in edge.drift.blind:
             repairs = (s.unpinned for s in self._stretches if s.unpinned.first <= blind.last < s.unpinned.end)

@@ -22,6 +22,7 @@ _OUTLIER_CHI_SQUARE = 50.0
 _CONVERGED = 2e-3  # m and rad
 _MAX_ITERATIONS = 12
 _LOOSE_M = 0.5  # an edge with a larger σ does not put its ends in one segment
+_ROUTE_INFLATION = 9.0  # for a gate: drift has long tails, and is alike from one edge to the next
 _NEWER_ANCHOR_PENALTY = 10.0
 
 
@@ -157,8 +158,12 @@ class PoseGraph:
 
     def set_odometry(self, end: int, measured: Relative) -> None:
         """Replaces the edge that leads to a node from the one before it, if that edge is still there."""
-        rows = (self._edges["end"] == end) & (self._edges["kind"] == Kind.ODOMETRY)
+        rows = self._odometry_to(end)
         self._edges["pose"][rows], self._edges["P"][rows] = measured
+
+    def shift_odometry(self, end: int, shift_m: Array) -> None:
+        """Adds to the translation of that edge."""
+        self._edges["pose"][self._odometry_to(end), :3] += shift_m
 
     def move(self, first: int, motion: Array) -> None:
         """Moves all nodes from `first` on by one pose, and cuts them loose from those before."""
@@ -235,6 +240,9 @@ class PoseGraph:
         """Valid until the graph next changes."""
         return Routes(self._poses, self._anchors, self._edges, node)
 
+    def _odometry_to(self, end: int) -> Array:
+        return (self._edges["end"] == end) & (self._edges["kind"] == Kind.ODOMETRY)
+
     def _free(self) -> Array:
         return self._anchors == np.arange(len(self))
 
@@ -277,7 +285,8 @@ class Routes:
         edges = self._edges[rows]
         J = lever(self._poses[self._node] - self._poses[edges["end"]])
         J = J @ yaw_matrix(self._poses[edges["start"], 3], 4)
-        return (J @ edges["P"] @ transposed(J)).sum(0)
+        inflation = np.where(edges["blind"], 1, _ROUTE_INFLATION)[:, None, None]
+        return (inflation * J @ edges["P"] @ transposed(J)).sum(0)
 
     def bridge(self, start: int) -> list[int]:
         """Notes that a match joins `start` to the node. Returns the ends of the blind edges between them."""

@@ -25,6 +25,7 @@ MEMORY_NODES = 12  # for how many views a match counts for or against another
 _MIN_VOTES = 6
 _CANDIDATES = 8
 _TRIES, _TRIES_WHILE_MATCHING = 3, 2
+_LOOSER = 4.0
 _GATE_CHI_SQUARE = 23.5  # 99.99 % with four degrees of freedom
 _MIN_VIEWS = 3
 _DOMINANCE = 2.0  # by how much a place must outweigh all that contradict it
@@ -38,6 +39,7 @@ class Match:
     t_ns: int
     relative: Relative  # the node in the keyframe's frame
     inliers: int
+    repeats: int  # recent matches of the same keyframe
     accepted: bool = False
 
     def implied(self, graph: PoseGraph, node: int) -> Relative:
@@ -112,17 +114,23 @@ class PlaceRecogniser:
         candidates = self._database.candidates(view, _MIN_VOTES)[:_CANDIDATES]
         pose, found = self._graph.poses(node), []
         tries = _TRIES_WHILE_MATCHING if self.matching else _TRIES
-        for number in candidates:
-            P = routes.covariance(number)
-            if P is not None and not self._may_overlap(view, pose, number, P):
-                continue
+        covariances = {number: routes.covariance(number) for number in candidates}
+        candidates = [n for n, P in covariances.items() if P is None or self._may_overlap(view, pose, n, P)]
+        # After the likeliest comes the one that would tell most: it may be older, with drift in between.
+        sizes = {n: np.inf if P is None else P[:3, :3].trace() for n, P in covariances.items()}
+        if (
+            len(candidates) > 2
+            and sizes[loosest := max(candidates, key=sizes.__getitem__)] > _LOOSER * sizes[candidates[0]]
+        ):
+            candidates.insert(1, candidates.pop(candidates.index(loosest)))
+        for number in candidates[:tries]:
+            P = covariances[number]
             if located := locate(view, self._database.keyframes[number]):
-                match = Match(number, node, view.estimate.t_ns, *located)
+                repeats = sum(earlier.keyframe == number for earlier in self._recent)
+                match = Match(number, node, view.estimate.t_ns, *located, repeats)
                 implied = match.implied(self._graph, node)
                 if P is None or chi_square(difference(implied.pose, pose), P + implied.P) < _GATE_CHI_SQUARE:
                     found.append(match)
-            if not (tries := tries - 1):
-                break
         return found
 
     def _may_overlap(self, view: View, pose: Array, number: int, P: Array) -> bool:
