@@ -13,9 +13,9 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.calibration.adjustment import NONE, adjust, covariance
 from spvio_ros.calibration.capture import Capture, capture
-from spvio_ros.calibration.coarse import ImageMotion, coarse_search
+from spvio_ros.calibration.coarse import ImageMotion, NoAgreement, coarse_search
 from spvio_ros.calibration.inertial import GYRO_BIAS, IMU_ERRORS, ImuSignal
-from spvio_ros.calibration.lenses import GENERIC_MODEL, in_suitable_model, resized
+from spvio_ros.calibration.lenses import GENERIC_MODEL, USUAL_MODEL, converted, resized
 from spvio_ros.calibration.motion import ADVICE, MIN_SEGMENTS, Motion, Undetermined
 from spvio_ros.calibration.parameters import Parameters
 from spvio_ros.calibration.result import (
@@ -38,6 +38,8 @@ _OUTLIER_FACTOR = 3.0  # a segment whose pixel noise is so many times the median
 _SIGN_SEGMENTS, _CLEARLY_BETTER = 3, 0.8  # the ratio of two costs
 _MIN_STEREO_MATCHES = 300
 _CONVERSION_PIXELS = 1000
+# Of a lens model against the generic one, in units of the focal length: harmless, and not worth a try.
+_SMALL_MISFIT, _LARGE_MISFIT = 1.5e-3, 1e-2
 
 
 def calibrate(
@@ -72,10 +74,15 @@ class Calibrator:
         self._views = list(captured.keyframes.values())
 
     def run(self, lens_model: str | None) -> Calibration:
-        self._motion(0.0).require_rotation()
+        motion = self._motion(0.0)
+        motion.require_rotation()
         self._on_progress("comparing the gyro with the images")
         images = ImageMotion(self._frame_t_s, self._captured.tracks)
-        parameters = coarse_search(images, self._imu, self._rough.cameras[0].lens)
+        try:
+            parameters = coarse_search(images, self._imu, self._rough.cameras[0].lens)
+        except NoAgreement:
+            motion.require_brisk_rotation()  # or else translation has hidden it
+            raise
         motion = self._motion(parameters.time_offset_s)
         missing = motion.missing(parameters.cameras[0].R_imu_cam)
         try:
@@ -86,8 +93,8 @@ class Calibrator:
             parameters, model_error = self._change_model(segments, parameters, lens_model)
             uncertainty = covariance(segments, parameters)
         except np.linalg.LinAlgError:
-            raise Undetermined(f"The motion does not determine the calibration. {missing} {ADVICE}") from None
-        require_determined(values_of(parameters, uncertainty, self._rough.time_offset_s), missing)
+            raise Undetermined(f"The motion does not determine the calibration. {missing}{ADVICE}") from None
+        require_determined(values_of(parameters, uncertainty, 0.0), segments, missing)
         uncertainty += np.outer(model_error, model_error)
         rig, values, notes = assemble(self._rough, segments, parameters, uncertainty, motion.noise_at_rest())
         return Calibration(
@@ -171,20 +178,35 @@ class Calibrator:
         )
 
     def _change_model(
-        self, segments: list[Segment], generic: Parameters, model: str | None
+        self, segments: list[Segment], generic: Parameters, required: str | None
     ) -> tuple[Parameters, Array]:
-        """The parameters in the final lens model, and how far that model's limits have moved them."""
+        """The parameters in the final lens model, and the error that is due to that model's limits.
+
+        Unless one is required, it is the first that suits: the rough one, the usual one or the generic one.
+        """
         pixels = [_pixels(segments, index) for index in range(len(generic.cameras))]
         pixels = [seen[:: len(seen) // _CONVERSION_PIXELS + 1] for seen in pixels]
-        lenses = [camera.lens for camera in generic.cameras]
-        lenses = in_suitable_model(lenses, pixels, model, self._rough.cameras[0].lens.model)
-        if lenses[0].model == GENERIC_MODEL:
-            return generic, np.zeros(generic.size)
         states = [segment.state for segment in segments]
-        final = self._refine(segments, generic.with_lenses(lenses))
-        generic_cost = sum(s.cost(state, generic) for s, state in zip(segments, states, strict=True))
-        fits_worse = sum(s.cost(s.state, final) for s in segments) > generic_cost
-        return final, final.difference(generic) * fits_worse
+        for model in (
+            [required] if required else dict.fromkeys([self._rough.cameras[0].lens.model, USUAL_MODEL])
+        ):
+            if model == GENERIC_MODEL:
+                break
+            fits = [converted(c.lens, seen, model) for c, seen in zip(generic.cameras, pixels, strict=True)]
+            misfit = max(misfit for _, misfit in fits)
+            if misfit > _LARGE_MISFIT:
+                continue
+            final = self._refine(segments, generic.with_lenses([lens for lens, _ in fits]))
+            generic_cost = sum(s.cost(state, generic) for s, state in zip(segments, states, strict=True))
+            if sum(s.cost(s.state, final) for s in segments) <= generic_cost:
+                return final, np.zeros(final.size)
+            if required or misfit < _SMALL_MISFIT:
+                return final, final.difference(generic)
+            for segment, state in zip(segments, states, strict=True):
+                segment.state = state
+        if required not in (None, GENERIC_MODEL):
+            raise SpvioError(f"The {required} model cannot describe this lens. Leave out --lens.")
+        return generic, np.zeros(generic.size)
 
 
 def _pixels(segments: list[Segment], camera: int) -> Array:

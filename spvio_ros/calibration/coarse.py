@@ -25,9 +25,13 @@ MAX_TIME_OFFSET_S = 1.0
 _FEATURES, _MIN_FEATURES = 24, 8  # of a pair of frames
 _PAIR_S, _MAX_PAIR_S = 0.045, 0.3
 _MIN_PAIRS = 50
-_SMOOTH_S = 1.5
+_SMOOTH_S = 0.6
 _MIN_CORRELATION = 0.5
 _MAX_GYRO_GAIN = 2.5
+
+
+class NoAgreement(SpvioError):
+    """The motion of the image bears no likeness to the gyro's readings."""
 
 
 class ImageMotion:
@@ -117,7 +121,7 @@ def _best_offset(motion: ImageMotion, imu: ImuSignal, seen: Array, offsets_s: Ar
 
 def _require_agreement(seen: Array, felt: Array) -> None:
     if (correlation := _correlation(seen, felt)) < _MIN_CORRELATION:
-        raise SpvioError(
+        raise NoAgreement(
             f"The image does not move as the gyro says (their correlation is {correlation:.2f}), at any time "
             f"offset within {MAX_TIME_OFFSET_S:g} s. Stamp both by one clock, fix them to each other, turn "
             "image stabilisation off, and face a scene that stands still."

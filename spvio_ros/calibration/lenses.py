@@ -9,13 +9,12 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from spvio_ros.arrays import Array
-from spvio_ros.errors import SpvioError
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.cameras.projection import MODELS, differentiate
 
 # The search uses this model whatever is asked for: it fits any lens, and has a bearing for every pixel.
 GENERIC_MODEL = "equidistant"
-_USUAL_MODEL = "radial-tangential"
+USUAL_MODEL = "radial-tangential"
 # For each model: the distortion of an ordinary lens, and how far that of any lens lies from it.
 _DISTORTIONS = {
     "radial-tangential": ((0.0, 0.0, 0.0, 0.0), (0.5, 0.3, 0.002, 0.002)),
@@ -25,7 +24,6 @@ _DISTORTIONS = {
     "extended-unified": ((0.5, 1.0), (0.5, 1.0)),
     "fov": ((0.7,), (1.0,)),
 }
-_GOOD_MISFIT, _TOLERABLE_MISFIT = 1.5e-3, 5e-3  # RMS, as fractions of the focal length
 
 
 def distortion_prior(lens: Lens) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -58,7 +56,7 @@ def centre_focal_lengths(lens: Lens) -> tuple[Array, Array]:
 
 
 def converted(lens: Lens, pixels: Array, model: str) -> tuple[Lens, float]:
-    """The lens of another model that is closest at `pixels` (n, 2), and the RMS difference in pixels."""
+    """The lens of another model that is closest at `pixels` (n, 2), and the RMS difference, in units of fx."""
     if model == lens.model:
         return lens, 0.0
     rays = lens.bearings(pixels)
@@ -80,27 +78,4 @@ def converted(lens: Lens, pixels: Array, model: str) -> tuple[Lens, float]:
 
     # The double sphere has a local minimum on either side of xi = 0.
     best = min(map(fit_from, (-0.4, 0.4)), key=lambda fit: fit.cost)
-    return ordinary.with_parameters(best.x), float(np.sqrt(2 * best.cost / len(pixels)))
-
-
-def in_suitable_model(
-    lenses: list[Lens], pixels: list[Array], required: str | None, preferred: str
-) -> list[Lens]:
-    """Generic lenses, each seen at its `pixels` (n, 2), in the `required` model.
-
-    If that is None, in the first that describes them well: the preferred, the usual or the generic one.
-    """
-
-    def attempt(model: str, tolerance: float) -> list[Lens] | None:
-        fits = [converted(lens, seen, model) for lens, seen in zip(lenses, pixels, strict=True)]
-        good = all(misfit_px < tolerance * old.fx for (_, misfit_px), old in zip(fits, lenses, strict=True))
-        return [lens for lens, _ in fits] if good else None
-
-    if required and (found := attempt(required, _TOLERABLE_MISFIT)):
-        return found
-    found = attempt(preferred, _GOOD_MISFIT) or attempt(_USUAL_MODEL, _GOOD_MISFIT) or lenses
-    if required:
-        raise SpvioError(
-            f"The {required} model cannot describe this lens. Leave out --lens, or give {found[0].model}."
-        )
-    return found
+    return ordinary.with_parameters(best.x), float(np.sqrt(2 * best.cost / len(pixels))) / lens.fx

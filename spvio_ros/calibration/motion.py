@@ -20,7 +20,7 @@ MIN_SEGMENTS, _MAX_SEGMENTS = 5, 24
 _SEGMENT_KEYFRAMES, _FEWEST_KEYFRAMES = 32, 12
 _MAX_KEYFRAME_GAP_S = 0.5
 _MIN_SHARED = 8  # features, for two keyframes to be linked
-_STILL_PX = 0.3
+_STILL_PX, _NOISE_PX = 0.3, 1.5  # between keyframes: the image's shift, and a single feature's
 _BLOCK_S = 0.1  # the IMU is averaged over so long, which takes vibration out
 # The RMS rate about an axis: below the first there is no point in trying, and the second is what we ask for.
 _NO_ROTATION_RAD_S, _BRISK_RAD_S = 0.03, 0.3
@@ -44,13 +44,12 @@ def _block_means(imu: ImuSignal, start_s: float, end_s: float, block_s: float = 
 
 
 def _disparity_px(first: Tracks, second: Tracks) -> float:
-    """The median motion of the features that both have; NaN if those are few."""
+    """How far the image moved, beyond the noise of its features; NaN if the two share few."""
     _, here, there = np.intersect1d(first.ids, second.ids, assume_unique=True, return_indices=True)
-    return (
-        float(np.median(norm(first.pixels[here] - second.pixels[there])))
-        if len(here) >= _MIN_SHARED
-        else np.nan
-    )
+    if len(here) < _MIN_SHARED:
+        return np.nan
+    moved_px = second.pixels[there] - first.pixels[here]
+    return float(max(norm(np.median(moved_px, 0)), np.median(norm(moved_px)) - _NOISE_PX + _STILL_PX))
 
 
 def _runs(links: Array) -> list[Array]:
@@ -104,8 +103,17 @@ class Motion:
                 f"position along that axis. Missing is {lacking}. {ADVICE}"
             )
 
+    def require_brisk_rotation(self) -> None:
+        """Raises unless the rig turned briskly about one axis at least."""
+        rate_rad_s = _principal_rates(self._rates_rad_s)[0][2]
+        if rate_rad_s < _BRISK_RAD_S / 2:
+            raise Undetermined(
+                f"The rig rotated at only {np.degrees(rate_rad_s):.0f}°/s, and that cannot be found in the "
+                f"images. Missing is brisker rotation about every axis. {ADVICE}"
+            )
+
     def segments(self) -> list[Array]:
-        """The keyframes of each segment that is worth adjusting, those with the most varied rotation first."""
+        """The keyframes of each segment worth adjusting, those with the most varied rotation first."""
         # A moment's halt at the end of a swing does not end a segment.
         near_moving = np.convolve(self._moving, np.ones(5))[2:-2] > 0
         runs = [
@@ -118,7 +126,7 @@ class Motion:
         if len(pieces) < MIN_SEGMENTS:
             duration_s = sum(np.ptp(self._t_s[piece]) for piece in pieces)
             raise Undetermined(
-                f"Features were followed through only {duration_s:.0f} s of motion: too little. {ADVICE}"
+                f"Enough features were followed through only {duration_s:.0f} s of motion. {ADVICE}"
             )
         return pieces[:_MAX_SEGMENTS]
 
@@ -127,19 +135,17 @@ class Motion:
         return int((counts >= MIN_TRACK_KEYFRAMES).sum())
 
     def missing(self, R_imu_cam: Array) -> str:
-        """A sentence on the motion that there was too little of."""
+        """A sentence on the rotation that there was too little of; empty if there was enough."""
         spreads, axes = _principal_rates(self._rates_rad_s[self._moving] @ R_imu_cam)
         weak = (axes[:, spreads < _BRISK_RAD_S] ** 2).sum(
             1
         ) > 0.3  # the camera's axes near the weak directions
         if not weak.any():
-            return (
-                "The rig rotated well about every axis. Missing is more time, or a nearer and sharper scene."
-            )
+            return ""
         wanted = "; ".join(text for text, lacking in zip(_ROTATIONS, weak, strict=True) if lacking)
         return (
             f"Missing is brisker rotation: {wanted}. About its weakest axis the rig turned at "
-            f"{np.degrees(spreads[0]):.0f}°/s, and {np.degrees(_BRISK_RAD_S):.0f}°/s or more is wanted."
+            f"{np.degrees(spreads[0]):.0f}°/s, and {np.degrees(_BRISK_RAD_S):.0f}°/s or more is wanted. "
         )
 
     def noise_at_rest(self) -> RestNoise | None:

@@ -32,6 +32,7 @@ _MAX_TIME_OFFSET_MS, _MAX_READOUT_MS = 5.0, 5.0
 _MAX_BASELINE_FRACTION = 0.05
 _MAX_PIXEL_NOISE = 0.004  # as a fraction of the image's diagonal
 _MAX_IMU_NOISE = 0.05, 0.3  # the gyro's and the accelerometer's density, in a fit that makes sense
+_NO_PARALLAX_RAD, _LITTLE_PARALLAX_RAD = 0.003, 0.02  # the IMU's travel, over the distance of the scene
 _GLOBAL_SHUTTER_MS = 1.0  # a shorter readout moves no pixel by much
 _NOTABLE_GYRO_SCALE, _NOTABLE_JITTER_S = 0.02, 0.002
 
@@ -132,11 +133,20 @@ def require_fit(segments: list[Segment], parameters: Parameters) -> None:
         )
 
 
-def require_determined(values: Iterable[Value], missing: str) -> None:
-    """`missing` says which motion there was too little of."""
+def require_determined(values: Iterable[Value], segments: list[Segment], missing: str) -> None:
+    """`missing` says which rotation there was too little of, if any."""
     vague = [f"{v.name} (± {v.sigmas.max():.3g} {v.unit})" for v in values if not v.determined]
-    if vague:
-        raise Undetermined(f"The motion does not determine: {', '.join(vague)}. {missing} {ADVICE}")
+    states = [segment.state for segment in segments]
+    parallax_rad = np.median([norm(s.positions_m.std(0)) * np.median(s.inverse_depths) for s in states])
+    # Where the IMU stays in one place, nothing but noise gives the scale, and the σ does not show that.
+    if not vague and parallax_rad < _NO_PARALLAX_RAD:
+        vague = ["cam0 position"]
+    if not vague:
+        return
+    if parallax_rad < _LITTLE_PARALLAX_RAD:
+        missing += "Missing is translation: the rig hardly moved, for its distance from the scene. "
+    missing = missing or "The rig moved in every way. Missing is more time, or a nearer and sharper scene. "
+    raise Undetermined(f"The motion does not determine: {', '.join(vague)}. {missing}{ADVICE}")
 
 
 def sensor_warnings(segments: list[Segment], parameters: Parameters) -> Iterator[str]:
