@@ -17,3 +17,6 @@
     estimate_intrinsics: false
     estimate_readout: false
     loop_closure: false
+    estimate_imu_noise: false
+    imu_scale_sigma: 0.0
+    iterate_updates: false

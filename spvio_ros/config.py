@@ -84,13 +84,13 @@ class Config:
     )
     robust_tracks: bool = setting(True, "Trust ill-fitting tracks less, and keep tracks short at road speed.")
     min_gyro_noise: float = setting(
-        1e-3,
-        "Floor under the calibration's gyro noise density, unless that is marked exact.",
+        0.0,
+        "Floor under the gyro's noise density, unless that is marked exact.",
         unit="rad/s/√Hz",
         limits=(0, 1),
     )
     min_accel_noise: float = setting(
-        2e-2, "The same for the accelerometer's.", unit="m/s²/√Hz", limits=(0, 10)
+        0.0, "The same for the accelerometer's.", unit="m/s²/√Hz", limits=(0, 10)
     )
     estimate_time_offset: bool = setting(True, "Refine the camera-IMU time offset while running.")
     estimate_extrinsics: bool = setting(True, "Refine the camera-IMU rotation and translation while running.")
@@ -100,6 +100,73 @@ class Config:
     loop_closure: bool = setting(True, "Keep a keyframe map, find places again, and correct the path in map.")
     max_keyframes: int = setting(
         1000, "Keyframes kept in the map, which bounds its memory.", limits=(10, 100_000)
+    )
+    estimate_imu_noise: bool = setting(
+        True, "Learn the IMU's white noise while running, unless it is marked exact."
+    )
+    imu_scale_sigma: float = setting(
+        0.003,
+        "How far the IMU's scales and axes may be off at first; 0 fixes them.",
+        limits=(0, 0.1),
+        advanced=True,
+    )
+    lens_sigma: float = setting(
+        0.002,
+        "How far the focal length and the centre may be off at first, as a fraction of the focal length.",
+        limits=(1e-5, 0.1),
+        advanced=True,
+    )
+    gate_sigmas: float = setting(
+        2.4,
+        "How far a track or a landmark may miss before it is rejected.",
+        unit="σ",
+        limits=(1, 10),
+        advanced=True,
+    )
+    max_clone_interval_s: float = setting(
+        0.14, "Longest time between two clones.", unit="s", limits=(0, 2), advanced=True
+    )
+    pixel_noise_inflation: float = setting(
+        3.0,
+        "Factor on the measured pixel noise, for errors that last from frame to frame.",
+        limits=(1, 10),
+        advanced=True,
+    )
+    still_px: float = setting(
+        0.7,
+        "A feature that stays within this distance stands still.",
+        unit="px",
+        limits=(0.05, 10),
+        advanced=True,
+    )
+    road_speed_m_s: float = setting(
+        4.0,
+        "Above this speed, robust_tracks keeps tracks short.",
+        unit="m/s",
+        limits=(0, 1000),
+        advanced=True,
+    )
+    wheel_noise: float = setting(
+        0.005,
+        "Noise density of the wheels' speed, and of sideways and vertical motion.",
+        unit="m/s/√Hz",
+        limits=(1e-4, 1),
+        advanced=True,
+    )
+    start_patience_s: float = setting(
+        2.8, "Longest wait for a start in motion to learn the scale.", unit="s", limits=(1, 30), advanced=True
+    )
+    patch_radius_px: int = setting(
+        7, "Half the side of a feature's patch.", unit="px", limits=(4, 15), advanced=True
+    )
+    min_patch_correlation: float = setting(
+        0.75,
+        "Least correlation with its patch at which a feature counts as found.",
+        limits=(0.5, 0.9),
+        advanced=True,
+    )
+    iterate_updates: bool = setting(
+        True, "Iterate the update about the scene's usual depth while there is no baseline.", advanced=True
     )
     detect_standstill: bool = setting(True, "Hold the pose while the features and the IMU are both still.")
     gravity_m_s2: float = setting(9.81, "Local gravity.", unit="m/s²", limits=(1, 30))

@@ -7,125 +7,225 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.filter.clone_policy import ClonePolicy
-from spvio_ros.filter.divergence import DivergenceDetector
-from spvio_ros.filter.feature_database import FrameBearings
+from spvio_ros.filter.feature_database import FrameFeatures
+from spvio_ros.filter.health import DivergenceDetector
+from spvio_ros.filter.imu_noise import ImuNoiseEstimator
 from spvio_ros.filter.pixel_noise import PixelNoise
 from spvio_ros.filter.propagation import ImuModel
-from spvio_ros.filter.state import kalman
-from spvio_ros.filter.state.calibration import ROUGH_TRANSLATION_SIGMA_M, Calibration
-from spvio_ros.filter.state.error_models import ERROR_MODELS
+from spvio_ros.filter.state.error_models import ERROR_MODELS, correct_dst
 from spvio_ros.filter.state.kalman import Measurement
-from spvio_ros.filter.state.state import CALIBRATION, FilterState
-from spvio_ros.filter.update import pose_only, zero_velocity
-from spvio_ros.filter.update.msckf import MsckfUpdater, Used
+from spvio_ros.filter.state.priors import widen_refuted_prior
+from spvio_ros.filter.state.scale import forget_scale
+from spvio_ros.filter.state.state import FilterState
+from spvio_ros.filter.update import pose_only
+from spvio_ros.filter.update.hold import Hold
+from spvio_ros.filter.update.msckf import MsckfUpdater, TrackUpdate
 from spvio_ros.filter.update.reprojection import Mounts
 from spvio_ros.filter.update.slam import SlamUpdater
+from spvio_ros.filter.update.wheels import PlanarUpdater, WheelUpdater
+from spvio_ros.filter.update.zero_velocity import StillFeatures, at_rest
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.geometry.rotations import norm
 from spvio_ros.sensors.rig import Rig
-from spvio_ros.sync.imu_window import ImuWindow
+from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
 
 _RECENTRE_M = 100.0
 _SURELY_STILL_NS = 1_200_000_000
-_HOLD_PERIOD_NS = 140_000_000
+_PRIOR_PERIOD_NS = 500_000_000
 _LANDMARK_VOTE = 0.1  # one observation, against a whole track
+_MIN_ANCHORS = 10  # so many landmarks that fit bear the IMU out
+_MIN_DEGREES = 5  # of a track that tells of the pixel noise
+_STILL_SCATTERS = 2.5
+
+
+class SensorModels:
+    """What is known of the sensors. It outlasts a filter, and the initializer shares it."""
+
+    def __init__(self, rig: Rig, config: Config) -> None:
+        self.imu = ImuModel(rig.imu_noise, config)
+        self.imu_noise = ImuNoiseEstimator(rig.imu_noise, config)
+        self.mounts = Mounts(rig)
+        self.pixel_noise = PixelNoise(rig, config)
+        self.still_features = StillFeatures()
+        self.wheels = WheelUpdater(config) if rig.wheels else None
+        self.planar = PlanarUpdater() if config.planar else None
+        self._still_px = config.still_px
+
+    def features_of(self, frame: TrackedFrame) -> FrameFeatures:
+        """Call once for each frame that has features."""
+        features = FrameFeatures(frame.tracks, frame.rays)
+        limit_px = max(self._still_px, _STILL_SCATTERS * self.pixel_noise.scatter_px)
+        self.still_features.observe(frame.t_ns, features, limit_px)
+        return features
+
+    def warnings(self) -> list[str]:
+        return [
+            line for part in (self.imu_noise, self.wheels, self.planar) if part for line in part.warnings()
+        ]
 
 
 class Filter:
-    def __init__(self, state: FilterState, rig: Rig, config: Config, noise: PixelNoise) -> None:
-        self.state, self._config, self.noise = state, config, noise
-        self.imu_model, self._mounts = ImuModel(rig.imu_noise, config), Mounts(rig)
-        self.landmarks = SlamUpdater(state, self._mounts)
-        self._tracks = MsckfUpdater(state, self.landmarks, self._mounts, config, noise.exact_px is None)
-        self._clone_policy = ClonePolicy(config.clone_parallax_px)
+    def __init__(self, state: FilterState, sensors: SensorModels, config: Config) -> None:
+        self.state, self.sensors, self._config = state, sensors, config
+        self.landmarks = SlamUpdater(state, sensors.mounts, config.gate_sigmas)
+        self._tracks = MsckfUpdater(state, self.landmarks, sensors.mounts, config)
+        self._clone_policy = ClonePolicy(config)
         self._correct = ERROR_MODELS[config.error_model]
-        self.zero_velocity_detector = zero_velocity.ZeroVelocityDetector(noise.exact_px)
-        self.agreement = DivergenceDetector(state.t_ns)
+        self.divergence = DivergenceDetector(state.t_ns)
         self.angular_rate_rad_s = np.zeros(3)
-        self.at_rest = False
-        self._given: Calibration | None = Calibration.of(rig)  # until it proves rough
-        self._held_ns = state.t_ns
-        self._held: int | None = None  # the clone made when the rig came to rest
+        self.imu: ImuWindow | None = None  # the corrected samples since the last frame
+        self.was_carried = False  # the view has stood still while the rig moved
+        self._hold: Hold | None = None
+        self._rested_ns = self._priors_ns = state.t_ns
+        sensors.imu_noise.forget_probes(state)
 
-    def propagate(self, frame_ns: int, imu: ImuWindow) -> None:
-        self.angular_rate_rad_s = self.imu_model.advance(self.state, frame_ns, imu)
-        if norm(self.state.nav.p) > _RECENTRE_M:
-            self.state.recentre()
+    @property
+    def at_rest(self) -> bool:
+        return bool(self._hold and self._hold.resting)
+
+    def propagate(self, frame: TrackedFrame) -> None:
+        state, sensors = self.state, self.sensors
+        t_ns = state.calibration.exposure_ns(frame.t_ns, frame.stamp_jitter_ns)
+        noise = None if self._hold else sensors.imu_noise
+        self.imu = sensors.imu.advance(state, t_ns, sensors.imu_noise.added_to(frame.imu), noise)
+        self.angular_rate_rad_s = self.imu.gyro_rad_s[-1] - state.nav.gyro_bias
+        if norm(state.nav.p) > _RECENTRE_M:
+            state.recentre()
 
     def update(self, frame: TrackedFrame) -> None:
-        state, rays = self.state, FrameBearings(frame.rays, self._mounts)
-        still = self._config.detect_standstill and self.zero_velocity_detector.by_features(
-            frame.t_ns, rays, frame.imu
-        )
-        if still and self._hold():
+        """With a frame that has features."""
+        state, features = self.state, self.sensors.features_of(frame)
+        still = self._config.detect_standstill and self.sensors.still_features.still
+        if still and self._keep_holding():
             return
-        self._held = None
-        R_now_last = state.R_world_cam().T @ state.R_clones[state.window[-1] if state.window else 0]
-        still_ns = frame.t_ns - self.zero_velocity_detector.since_ns
-        resting = zero_velocity.at_rest(state, sure=still_ns > _SURELY_STILL_NS) if still else []
-        # Counted from the last rest: a car pulls away well before its far features move.
-        if still and not resting and min(still_ns, state.t_ns - self._held_ns) > 2 * _SURELY_STILL_NS:
-            self.agreement.broken = True
-        self.at_rest = bool(resting)
-        if resting or self._clone_policy.due(frame.t_ns, rays, R_now_last):
-            self._clone_policy.take(frame.t_ns, rays)
-            self._update_keyframe(rays, resting)
+        self._release()
+        ground = self._ground_measurements(frame)
+        resting = self._resting(frame.t_ns) if still else []
+        if resting or self._clone_policy.due(frame.t_ns, features, state.R_world_cam()):
+            clone = self._update_with_clone(frame, features, [*ground, *resting])
+            self._clone_policy.take(frame.t_ns, features, state.R_clones[clone].copy())
+            if resting:
+                self._begin_rest(frame, clone)
+        else:
+            self._apply(ground)
 
     def coast(self, frame: TrackedFrame) -> None:
-        """Without vision, a rig that was at rest stays there while its IMU is quiet."""
-        self.at_rest = self.at_rest and self.zero_velocity_detector.by_imu(frame.imu) and self._hold()
+        """Without vision, a rig that was at rest stays there while its IMU is quiet, and wheels go on."""
+        if not (self.at_rest and self._keep_holding() and self.at_rest):
+            self._release()
+            self._apply(self._ground_measurements(frame))
+        self.sensors.imu_noise.forget_probes(self.state)
+
+    def begin(self, frame: TrackedFrame, resting: bool) -> None:
+        """Call with the frame at which the filter was started."""
+        self.angular_rate_rad_s = frame.imu.gyro_rad_s[-1] - self.state.nav.gyro_bias
+        if resting:
+            self._begin_rest(frame, self.state.add_clone(np.zeros(3)))
+
+    def abandon(self) -> None:
+        """It will not be updated again."""
+        self._hold = None
+        self.landmarks.clear()
+
+    def _begin_rest(self, frame: TrackedFrame, clone: int) -> None:
+        self._hold = Hold(self.state, clone, self.state.calibration.corrected(frame.imu))
+        self.sensors.imu_noise.begin_rest(self.state)
 
     def end_tracks(self) -> None:
         """Uses what the open tracks hold, before a loss of vision leaves them stale."""
         if self.state.window:
-            self._apply(self._tracks.measure(None, self.noise.sigma_px).measurements)
+            self._update_with_tracks(None, [], anchored=True)
 
-    def _update_keyframe(self, rays: FrameBearings, resting: list[Measurement]) -> None:
-        state, noise_px = self.state, self.noise.sigma_px
-        clone = state.add_clone(self.angular_rate_rad_s)
-        sighted = self.landmarks.measure(rays, clone, noise_px)
-        self._tracks.add(rays, clone)
-        used = self._tracks.measure(clone, noise_px)
-        error = self._apply([*resting, *sighted.measurements, *used.measurements])
-        self._learn_noise(used, error)
-        self.agreement.note(
-            state.t_ns, used.rejected, used.passed + _LANDMARK_VOTE * sighted.passed, sighted.jolted
+    def _update_with_clone(
+        self, frame: TrackedFrame, features: FrameFeatures, others: list[Measurement]
+    ) -> int:
+        state, pixel_noise = self.state, self.sensors.pixel_noise
+        clone = state.add_clone(
+            self.angular_rate_rad_s, frame.stamp_jitter_ns * 1e-9, frame.stamp_sigma_ns * 1e-9
         )
-        if self._given and state.calibration.is_far_from(self._given, state.P[CALIBRATION, CALIBRATION]):
-            state.loosen_lever_arm(ROUGH_TRANSLATION_SIGMA_M, self.angular_rate_rad_s)
-            self._given = None
-        self._held = clone if resting else None
+        slam = self.landmarks.measure(features, clone, pixel_noise.sigma_px)
+        self._tracks.add(features, clone)
+        msckf, error = self._update_with_tracks(
+            clone, [*others, *slam.measurements], slam.passed >= _MIN_ANCHORS
+        )
+
+        if msckf.tracks is not None:
+            left = pose_only.reduced_chi_squares(msckf.tracks, error[state.VISUAL])
+            pixel_noise.learn(left[msckf.tracks.degrees >= _MIN_DEGREES])
+        self.sensors.imu_noise.learn(state)
+        self.divergence.note(
+            state.t_ns, msckf.rejected, msckf.passed + _LANDMARK_VOTE * slam.passed, slam.inflated
+        )
+        if state.t_ns - self._priors_ns > _PRIOR_PERIOD_NS:
+            self._priors_ns = state.t_ns
+            if (correction := widen_refuted_prior(state)) is not None:
+                self._correct(state, correction, [])
+
         if len(state.window) > self._config.max_clones:
             oldest = state.window[0]
             self.landmarks.change_anchor(oldest, clone)
-            self._tracks.table.forget(slot=oldest)
+            self._tracks.database.forget(slot=oldest)
             state.marginalise_clone(oldest)
+        return clone
 
-    def _hold(self) -> bool:
-        """Ties the pose to where the rig came to rest, unless the IMU speaks against it."""
-        if self._held is None:
+    def _update_with_tracks(
+        self, clone: int | None, others: list[Measurement], anchored: bool
+    ) -> tuple[TrackUpdate, Array]:
+        sensors = self.sensors
+        extra = self.imu.values[:, EXTRA_NOISE].mean(0) if self.imu else 0.0
+        density = np.maximum(np.hypot(sensors.imu.white_density, extra), sensors.imu_noise.white_density)
+        update = self._tracks.measure(clone, sensors.pixel_noise.sigma_px, density, anchored)
+        if update.added_density is None:
+            return update, self._apply([*others, *update.measurements])
+        sensors.imu_noise.raise_to(update.added_density)
+        P_before = self.state.P[: self.state.CLONES.stop, : self.state.CLONES.stop].copy()
+        error = self._apply([*others, *update.measurements], relinearised=True)
+        if not anchored:
+            forget_scale(self.state, P_before)
+        return update, error
+
+    def _ground_measurements(self, frame: TrackedFrame) -> list[Measurement]:
+        wheels, planar = self.sensors.wheels, self.sensors.planar
+        rolling = wheels.measure(self.state, self.imu, frame.wheels) if wheels and self.imu else []
+        return [*rolling, *(planar.measure(self.state) if planar else [])]
+
+    def _resting(self, t_ns: int) -> list[Measurement]:
+        """The features stand still. The zero-velocity measurement, unless the state speaks against it."""
+        still_ns = t_ns - self.sensors.still_features.since_ns
+        resting = at_rest(self.state, sure=still_ns > _SURELY_STILL_NS)
+        # Counted from the last rest: a car pulls away well before its far features move.
+        overdue = min(still_ns, self.state.t_ns - self._rested_ns) > 2 * _SURELY_STILL_NS
+        if not resting and overdue and self.sensors.still_features.all_still:
+            self.divergence.diverged = True
+        return resting
+
+    def _keep_holding(self) -> bool:
+        hold = self._hold
+        if not hold or not self.imu:
             return False
-        if self.state.t_ns - self._held_ns < _HOLD_PERIOD_NS:
+        self.sensors.imu_noise.learn_at_rest(self.imu)
+        hold.step(self.imu, self.angular_rate_rad_s, self._apply)
+        self._rested_ns = self.state.t_ns
+        self.divergence.diverged |= hold.impossible
+        if hold.resting:
             return True
-        self._held_ns = self.state.t_ns
-        clone = self.state.add_clone(self.angular_rate_rad_s)
-        resting = zero_velocity.at_rest(self.state, (self._held, clone))
-        self._apply(resting)
-        self.state.marginalise_clone(clone)
-        return bool(resting)
+        # The IMU alone says that the rig moves. That needs a view to bear it out, and ends with the ride.
+        arrived = hold.imu.quiet and bool(at_rest(self.state))
+        return self.sensors.still_features.all_still and not arrived
 
-    def _learn_noise(self, used: Used, error: Array) -> None:
-        if used.tracks is not None:
-            self.noise.learn(
-                pose_only.misfits(used.tracks, error[self.state.CLONES])[used.tracks.degrees >= 5]
-            )
+    def _release(self) -> None:
+        if self._hold and self._hold.carried and self.sensors.still_features.still:
+            self.landmarks.clear()  # they came along
+            self._tracks.database.forget()
+            self.was_carried = True
+        self._hold = None
 
-    def _apply(self, measurements: list[Measurement]) -> Array:
+    def _apply(self, measurements: list[Measurement], *, relinearised: bool = False) -> Array:
         error = np.zeros(len(self.state.P))
         if measurements:
             try:
-                error = kalman.update(self.state.P, measurements)
+                error = self.state.update(measurements)
             except np.linalg.LinAlgError:  # only a state that has run away gets here
-                self.agreement.broken = True
-            self._correct(self.state, error, measurements)
+                self.divergence.diverged = True
+            (correct_dst if relinearised else self._correct)(self.state, error, measurements)
         return error

@@ -1,4 +1,4 @@
-"""The observations of each track that no update has used yet."""
+"""The features of one frame, and the observations of each track that no update has used yet."""
 
 from __future__ import annotations
 
@@ -7,22 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.filter.update.reprojection import Mounts
 from spvio_ros.frontend.tracked_frame import Bearings
+from spvio_ros.geometry.rotations import apply, norm
+from spvio_ros.sensors.measurements import Tracks
 
 
-class FrameBearings:
-    """All cameras' rays of one frame, along the first camera's axes."""
+class FrameFeatures:
+    """All cameras' features of one frame, in order of id."""
 
-    def __init__(self, rays: Sequence[Bearings], mounts: Mounts) -> None:
-        self.ids = rays[0].ids if len(rays) == 1 else np.union1d(rays[0].ids, rays[1].ids)
-        # (n, cameras, 3, 3): the bearing over its pixel Jacobian, or zeros.
-        self.rays = np.zeros((len(self.ids), len(rays), 3, 3))
-        for camera, own in enumerate(rays):
-            stacked = np.concatenate([own.bearings[:, None], own.jacobians], 1).reshape(-1, 3)
-            self.rays[self.ids.searchsorted(own.ids), camera] = (stacked @ mounts.R[camera].T).reshape(
-                -1, 3, 3
-            )
+    def __init__(self, tracks: Sequence[Tracks], bearings: Sequence[Bearings]) -> None:
+        self.ids = tracks[0].ids if len(tracks) == 1 else np.union1d(tracks[0].ids, tracks[1].ids)
+        self.pixels = np.zeros((len(self.ids), len(tracks), 2))
+        self.seen = np.zeros((len(self.ids), len(tracks)), bool)
+        for camera, own in enumerate(tracks):
+            rows = self.ids.searchsorted(own.ids)
+            self.pixels[rows, camera] = own.pixels
+            self.seen[rows, camera] = True
+        self.lead = 0 if len(tracks[0].ids) else len(tracks) - 1  # the camera that disparities are taken in
+        self.bearings = bearings[self.lead]
 
 
 def find(sorted_ids: Array, ids: Array) -> tuple[Array, Array]:
@@ -34,23 +36,29 @@ def find(sorted_ids: Array, ids: Array) -> tuple[Array, Array]:
     return found, at[found]
 
 
+def parallaxes_px(before: Bearings, now: Bearings, R_now_before: Array) -> Array:
+    """How far each feature of both frames has moved, with the camera's rotation taken out."""
+    shared, rows = find(before.ids, now.ids)
+    return norm(apply(now.jacobians[shared], before.bearings[rows] @ R_now_before.T))
+
+
 class FeatureDatabase:
+    """Raw pixels, so that each update can apply the lens and the row times as they are then known."""
+
     def __init__(self, slots: int, cameras: int) -> None:
         self.ids = np.empty(0, np.int64)  # sorted
-        self.rays = np.empty((0, slots, cameras, 3, 3))
+        self.pixels = np.empty((0, slots, cameras, 2))
         self.seen = np.empty((0, slots, cameras), bool)
 
-    def add(self, slot: int, ids: Array, rays: Array) -> None:
+    def add(self, slot: int, features: FrameFeatures, chosen: Array | slice = slice(None)) -> None:
         alive = self.seen.any((1, 2))
-        merged = np.union1d(self.ids[alive], ids)
-        old, new = merged.searchsorted(self.ids[alive]), merged.searchsorted(ids)
-        table, seen = (
-            np.zeros((len(merged), *self.rays.shape[1:])),
-            np.zeros((len(merged), *self.seen.shape[1:]), bool),
-        )
-        table[old], seen[old] = self.rays[alive], self.seen[alive]
-        table[new, slot], seen[new, slot] = rays, rays[:, :, 0].any(-1)
-        self.ids, self.rays, self.seen = merged, table, seen
+        merged = np.union1d(self.ids[alive], features.ids[chosen])
+        old, new = merged.searchsorted(self.ids[alive]), merged.searchsorted(features.ids[chosen])
+        pixels = np.zeros((len(merged), *self.pixels.shape[1:]))
+        seen = np.zeros((len(merged), *self.seen.shape[1:]), bool)
+        pixels[old], seen[old] = self.pixels[alive], self.seen[alive]
+        pixels[new, slot], seen[new, slot] = features.pixels[chosen], features.seen[chosen]
+        self.ids, self.pixels, self.seen = merged, pixels, seen
 
     def forget(self, *, rows: Array | slice = slice(None), slot: int | slice = slice(None)) -> None:
-        self.rays[rows, slot], self.seen[rows, slot] = 0, False
+        self.seen[rows, slot] = False

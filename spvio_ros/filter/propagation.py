@@ -9,12 +9,21 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
-from spvio_ros.filter.earth import earth_rate_rad_s
+from spvio_ros.filter.imu_noise import ImuNoiseEstimator, least_densities
+from spvio_ros.filter.state.calibration import (
+    ACCEL_SCALE,
+    GYRO_SCALE,
+    IMU_SCALE,
+    NOISE_PROBES,
+    SYMMETRIC_BASIS,
+)
 from spvio_ros.filter.state.navigation import BIASES, NAV, PHI, POS, VEL, NavState
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import I3, apply, cross, exp, skew
 from spvio_ros.sensors.rig import ImuNoise
-from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
+from spvio_ros.sync.imu_window import ACCEL, EXTRA_NOISE, GYRO, ImuWindow
+
+_EARTH_RATE_RAD_S = 7.292115e-5
 
 
 class Path(NamedTuple):
@@ -33,24 +42,45 @@ class Transition(NamedTuple):
 
 class ImuModel:
     def __init__(self, noise: ImuNoise, config: Config) -> None:
-        floors = np.array([config.min_gyro_noise, config.min_accel_noise]) * (not noise.exact)
-        self.white_density = np.maximum([noise.gyro_noise_density, noise.accel_noise_density], floors)
-        self._walk_density = np.repeat([noise.gyro_random_walk, noise.accel_random_walk], 3)
+        self.white_density, walk_density = least_densities(noise, config)
+        self._walk_density = walk_density.repeat(3)
         self.gravity = np.array([0.0, 0.0, -config.gravity_m_s2])
         self._earth_rate = earth_rate_rad_s(config) if config.earth_rotation else None
 
-    def advance(self, state: FilterState, frame_ns: int, imu: ImuWindow) -> Array:
-        """Propagates the filter to a frame's instant, and returns the angular rate there."""
-        t_ns = max(frame_ns + state.calibration.time_offset_ns, state.t_ns)
-        imu = imu.between(state.t_ns, t_ns)
-        state.nav, Phi, Q = self.propagate(state.nav, imu)
+    def advance(
+        self, state: FilterState, t_ns: int, imu: ImuWindow, noise: ImuNoiseEstimator | None = None
+    ) -> ImuWindow:
+        """Propagates the filter to an instant on the IMU's clock. Returns the corrected samples that it used."""
+        t_ns, calibration = max(t_ns, state.t_ns), state.calibration
+        raw = imu.between(state.t_ns, t_ns)
+        imu = calibration.corrected(raw)
+        (state.nav, Phi, Q), per_bias = self._transition(state.nav, imu)
         state.t_ns = t_ns
-        state.assign(NAV, Phi, NAV, Q)
-        return imu.gyro_rad_s[-1] - state.nav.gyro_bias
+
+        # An error in scale acts as a bias that follows the reading.
+        readings = 0.5 * (raw.values[1:] + raw.values[:-1])
+        moving = slice(0, NOISE_PROBES.stop)
+        J, added = np.eye(moving.stop, IMU_SCALE.stop), np.zeros((moving.stop, moving.stop))
+        J[NAV, NAV], added[NAV, NAV] = Phi, Q
+        per_gyro = per_bias[..., GYRO].reshape(-1, 27).T @ readings[:, GYRO]
+        per_accel = per_bias[..., ACCEL].reshape(-1, 27).T @ (
+            readings[:, ACCEL] - calibration.usual_accel_m_s2
+        )
+        J[: POS.stop, GYRO_SCALE] = -per_gyro.reshape(9, 9)
+        J[: POS.stop, ACCEL_SCALE] = -per_accel.reshape(9, 9) @ SYMMETRIC_BASIS.reshape(6, 9).T
+        if noise:
+            span_s = imu.t_s[-1]
+            probe, squared_density = noise.probe(span_s)
+            added[probe, probe] = np.diag(squared_density * span_s)
+            added[: POS.stop, probe] = Phi[: POS.stop, BIASES] * squared_density
+            added[probe, : POS.stop] = added[: POS.stop, probe].T
+        state.assign(moving, J, slice(0, IMU_SCALE.stop), added)
+        return imu
 
     def rate_variance(self, imu: ImuWindow) -> float:
         """Of one gyro sample."""
-        return float(self.white_density[0] ** 2 * (len(imu.t_ns) - 1) / max(imu.t_s[-1], 1e-3))
+        squared_density = self.white_density[0] ** 2 + imu.values[-1, EXTRA_NOISE][0] ** 2
+        return float(squared_density * (len(imu.t_ns) - 1) / max(imu.t_s[-1], 1e-3))
 
     def integrate(self, start: NavState, imu: ImuWindow) -> Path:
         t_s = imu.t_s[:, None]
@@ -66,6 +96,10 @@ class ImuModel:
         return Path(R, v, _running_sum(start.p, (v[:-1] + (a[:-1] / 3 + a[1:] / 6) * dt_s) * dt_s))
 
     def propagate(self, start: NavState, imu: ImuWindow) -> Transition:
+        return self._transition(start, imu)[0]
+
+    def _transition(self, start: NavState, imu: ImuWindow) -> tuple[Transition, Array]:
+        """The paper's `F PO` and `G PO`. Also what a bias in each interval does to the end, (n, 9, 6)."""
         path = self.integrate(start, imu)
         t_s = imu.t_s
         dt_s, span_s = (t_s[1:] - t_s[:-1])[:, None, None], t_s[-1]
@@ -98,8 +132,17 @@ class ImuModel:
         noise[:, :9, 6:] = (per_later_bias - 0.5 * per_bias) * self._walk_density
         noise[:, BIASES, 6:] = np.diag(self._walk_density)
         noise = (noise * np.sqrt(dt_s)).swapaxes(0, 1).reshape(15, -1)
-        return Transition(replace(start, R=path.R[-1], v=path.v[-1], p=path.p[-1]), Phi, noise @ noise.T)
+        return Transition(
+            replace(start, R=path.R[-1], v=path.v[-1], p=path.p[-1]), Phi, noise @ noise.T
+        ), per_bias
 
 
 def _running_sum(start: Array, steps: Array) -> Array:
     return np.concatenate([start[None], steps]).cumsum(0)
+
+
+def earth_rate_rad_s(config: Config) -> Array:
+    """Along the world's axes: x at the heading, y to its left, z up."""
+    latitude, heading = np.radians([config.latitude_deg, config.heading_deg])
+    north = np.cos(latitude)
+    return _EARTH_RATE_RAD_S * np.array([north * np.cos(heading), north * np.sin(heading), np.sin(latitude)])

@@ -9,38 +9,65 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.estimate import Estimate
 from spvio_ros.filter.dst_ekf import Filter
+from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import GYRO_BIAS, NAV, PHI, POS, VEL, NavState
+from spvio_ros.filter.state.priors import DISTORTION, INTRINSICS
 from spvio_ros.frontend.tracked_frame import TrackedFrame
-from spvio_ros.geometry.rotations import I3, norm
+from spvio_ros.geometry.rotations import norm, unit
 
+_SCALE_SIGMA, _NEGLIGIBLE_M_S = 0.1, 0.025
+_PROBED_PLACES = np.array([(u, v) for u in (0.2, 0.5, 0.8) for v in (0.2, 0.5, 0.8)])
+_FAR_OFF = 0.006  # of the image's width
 _POSE = np.ix_(np.r_[POS, PHI], np.r_[POS, PHI])
 
 
-def estimate_of(source: Filter, frame: TrackedFrame, unmodelled_m: float, **fields: Any) -> Estimate:
-    """`unmodelled_m` is added to each axis's position σ, in quadrature."""
+def estimate_of(source: Filter, frame: TrackedFrame, **fields: Any) -> Estimate:
     state = source.state
-    P = state.P[NAV, NAV].copy()
-    P[POS, POS] += unmodelled_m**2 * I3
-    rate = source.angular_rate_rad_s, source.imu_model.rate_variance(frame.imu)
+    P = state.P[NAV, NAV]
+    rate = source.angular_rate_rad_s, source.sensors.imu.rate_variance(source.imu or frame.imu)
     return Estimate(
         t_ns=frame.t_ns,
         time_offset_s=(state.t_ns - frame.t_ns) * 1e-9,  # as it was before this frame's update
         features=0 if frame.loss else max(len(tracks.ids) for tracks in frame.tracks),
         at_rest=source.at_rest,
-        scale_known=bool(np.sqrt(P[VEL, VEL].trace()) < 0.1 + 0.1 * norm(state.nav.v)),
+        scale_known=source.at_rest or _scale_known(state.nav.v, P[VEL, VEL]),
         tracking_ms=frame.tracking_ms,
         **motion_fields(state.nav, state.origin_m, P, *rate),
         **fields,
     )
 
 
+def calibration_warnings(calibration: Calibration) -> list[str]:
+    """One for each part that has proved far off, with the values found."""
+    lines = []
+    for number, (camera, lens) in enumerate(zip(calibration.given.cameras, calibration.lenses, strict=True)):
+        given = camera.lens
+        bearings = given.bearings(_PROBED_PLACES * (given.width_px, given.height_px))
+        moved_px = norm(lens.project(bearings) - given.project(bearings)).mean()
+        if {INTRINSICS, DISTORTION} & {*calibration.rough} and moved_px > _FAR_OFF * given.width_px:
+            lines.append(
+                f"The lens calibration of camera {number} is far off, by {moved_px:.1f} px. It was refined to "
+                f"intrinsics {lens.parameters[:4].round(1).tolist()} and distortion "
+                f"{np.round(lens.distortion, 4).tolist()}. Put those in the file, or run `spvio calibrate`."
+            )
+    return lines
+
+
+def _scale_known(velocity_m_s: Array, P_velocity: Array) -> bool:
+    """An error in scale is one of the speed, in proportion."""
+    sigma_m_s = np.sqrt(
+        max(P_velocity.diagonal().max(), unit(velocity_m_s) @ P_velocity @ unit(velocity_m_s))
+    )
+    return bool(sigma_m_s < max(_SCALE_SIGMA * norm(velocity_m_s), _NEGLIGIBLE_M_S))
+
+
 def motion_fields(
     nav: NavState, origin_m: Array, P: Array, angular_rate_rad_s: Array, rate_variance: float
 ) -> dict[str, Any]:
     """The fields of an `Estimate` that tell of the IMU's state, from its 15 x 15 DST covariance."""
-    J_plain, J_twist = nav.to_additive(), np.zeros((6, 15))
+    J_additive, J_twist = nav.to_additive(), np.zeros((6, 15))
     J_twist[:3, VEL], J_twist[3:, GYRO_BIAS] = nav.R.T, -np.eye(3)
-    plain = J_plain @ P @ J_plain.T
+    additive = J_additive @ P @ J_additive.T
     return {
         "position_m": nav.p + origin_m,
         "R_odom_imu": nav.R.copy(),
@@ -48,7 +75,7 @@ def motion_fields(
         "angular_rate_rad_s": angular_rate_rad_s,
         "gyro_bias_rad_s": nav.gyro_bias.copy(),
         "accel_bias_m_s2": nav.accel_bias.copy(),
-        "covariance": plain,
-        "pose_covariance": plain[_POSE],
+        "covariance": additive,
+        "pose_covariance": additive[_POSE],
         "twist_covariance": J_twist @ P @ J_twist.T + np.diag([0, 0, 0, *[rate_variance] * 3]),
     }

@@ -11,21 +11,25 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.filter.propagation import ImuModel
 from spvio_ros.filter.state.navigation import NavState
-from spvio_ros.filter.update.reprojection import Mounts
-from spvio_ros.geometry.rotations import I3
+from spvio_ros.filter.state.state import Clones
+from spvio_ros.filter.update.points import TYPICAL_DEPTH_M
+from spvio_ros.filter.update.reprojection import Mounts, Observations
+from spvio_ros.filter.update.wheels import WheelReading
+from spvio_ros.geometry.rotations import I3, apply
 from spvio_ros.initialization.gyro_bias import fit_gyro_bias
 from spvio_ros.initialization.prior import Prior
-from spvio_ros.initialization.scale_search import TYPICAL_DEPTH_M
 from spvio_ros.initialization.translation import fit_structure
-from spvio_ros.sync.imu_window import ImuWindow
+from spvio_ros.sync.imu_window import GYRO, ImuWindow
 
 _MIN_PARALLAX_RAD = 0.02  # below this the closed form fits noise
 
 
 class Window(NamedTuple):
-    stamps_ns: Sequence[int]
-    rays: Array  # (tracks, frames, cameras, 3, 3), as in the track table
+    stamps_ns: Sequence[tuple[int, int]]  # each frame's stamp, and its jitter
+    pixels: Array  # (tracks, frames, cameras, 2), as in the feature database
+    seen: Array  # (tracks, frames, cameras)
     imu: ImuWindow
+    wheels: WheelReading | None  # at the first frame
 
 
 class Guess(NamedTuple):
@@ -36,19 +40,26 @@ class Guess(NamedTuple):
 
 def first_guess(window: Window, mounts: Mounts, model: ImuModel, prior: Prior) -> Guess:
     calibration = prior.calibration
-    stamps_ns = np.array(window.stamps_ns) + calibration.time_offset_ns
-    imu = window.imu.with_samples_at(stamps_ns)
+    stamps_ns = np.array([calibration.exposure_ns(*stamp) for stamp in window.stamps_ns])
+    imu = calibration.corrected(window.imu.with_samples_at(stamps_ns))
     at = imu.t_ns.searchsorted(stamps_ns)
-    bearings = window.rays[:, :, :, 0].swapaxes(1, 2).reshape(-1, len(at), 3) @ calibration.R_imu_cam.T
-    gyro_bias = fit_gyro_bias(bearings, at, imu, prior.biases[:3], prior.P_biases[:3, :3])
 
-    path = model.integrate(NavState(I3, np.zeros(3), np.zeros(3), gyro_bias, prior.biases[3:]), imu)
+    def observations(R_imus: Array) -> Observations:
+        """From cameras that only turn."""
+        rates, still = apply(R_imus, imu.gyro_rad_s[at] - gyro_bias), np.zeros((len(at), 3))
+        clones = Clones(R_imus @ calibration.R_imu_cam, still, rates, still)
+        return mounts.observations(window.pixels, window.seen, clones, calibration, 1.0)
+
+    gyro_bias, accel_bias = np.split(prior.biases, 2)
+    bearings = observations(np.tile(I3, (len(at), 1, 1))).bearings.reshape(*window.seen.shape, 3)
+    bearings = bearings.swapaxes(1, 2).reshape(-1, len(at), 3)
+    gyro_bias = fit_gyro_bias(bearings, at, imu, gyro_bias, prior.P_biases[GYRO, GYRO])
+
+    path = model.integrate(NavState(I3, np.zeros(3), np.zeros(3), gyro_bias, accel_bias), imu)
     up = path.v[-1] - model.gravity * imu.t_s[-1] if prior.up_imu is None else prior.up_imu
     nav = replace(prior.state(up, np.zeros(3)), gyro_bias=gyro_bias)
-    R_world_cams = nav.R @ path.R[at] @ calibration.R_imu_cam
-    found = fit_structure(
-        mounts.observations(window.rays, R_world_cams, np.zeros((len(at), 3)), 1.0), len(at)
-    )
+    offsets_m = mounts.p @ (nav.R @ path.R[at] @ calibration.R_imu_cam).swapaxes(1, 2)
+    found = fit_structure(observations(nav.R @ path.R[at]), offsets_m.reshape(-1, 3), len(at))
     centres_m = found.centres * (
         1 if found.metric else TYPICAL_DEPTH_M * (found.parallax_rad > _MIN_PARALLAX_RAD)
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,31 +20,33 @@ _TILT_SIGMA_RAD = 0.01
 _SPEED_SIGMA_M_S = 0.05
 
 
-def known_state(given: InitialState, prior: Prior, config: Config) -> FilterState:
-    parts = (
-        given.R_odom_imu,
-        given.velocity_m_s,
-        given.position_m,
-        given.gyro_bias_rad_s,
-        given.accel_bias_m_s2,
-    )
-    R, v, p, gyro_bias, accel_bias = (np.array(part, float) for part in parts)
-    vectors = v, p, gyro_bias, accel_bias
+def checked(given: InitialState) -> InitialState:
+    """A copy made of arrays, or an error that says what is wrong with it."""
+    R = np.array(given.R_odom_imu, float)
+    names = "velocity_m_s", "position_m", "gyro_bias_rad_s", "accel_bias_m_s2"
+    vectors: dict[str, Any] = {name: np.array(getattr(given, name), float) for name in names}
     if (
         R.shape != (3, 3)
         or not np.allclose(R @ R.T, I3, atol=1e-3)
         or np.linalg.det(R) < 0
-        or any(x.shape != (3,) or not np.isfinite(x).all() for x in vectors)
+        or any(x.shape != (3,) or not np.isfinite(x).all() for x in vectors.values())
     ):
         raise InputError(
             "The initial state cannot be used. Give a rotation matrix, and finite vectors of three."
         )
-    nav = NavState(R, v, np.zeros(3), gyro_bias, accel_bias)
+    covariance = None if given.covariance is None else _checked(given.covariance)
+    return replace(given, R_odom_imu=R, covariance=covariance, **vectors)
+
+
+def known_state(given: InitialState, prior: Prior, config: Config) -> FilterState:
+    nav = NavState(
+        given.R_odom_imu, given.velocity_m_s, np.zeros(3), given.gyro_bias_rad_s, given.accel_bias_m_s2
+    )
     P = replace(prior, tilt_sigma_rad=_TILT_SIGMA_RAD).covariance(_SPEED_SIGMA_M_S**2 * I3)
     J = nav.from_additive()
-    P[NAV, NAV] = J @ (P[NAV, NAV] if given.covariance is None else _checked(given.covariance)) @ J.T
+    P[NAV, NAV] = J @ (P[NAV, NAV] if given.covariance is None else given.covariance) @ J.T
     state = FilterState(given.t_ns + prior.calibration.time_offset_ns, nav, prior.calibration, P, config)
-    state.origin_m = p
+    state.origin_m = given.position_m
     return state
 
 

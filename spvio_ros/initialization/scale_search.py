@@ -8,9 +8,9 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.filter.state.kalman import Measurement
+from spvio_ros.filter.update.points import TYPICAL_DEPTH_M
 from spvio_ros.geometry.rotations import dot
 
-TYPICAL_DEPTH_M = 6.0
 _LOG_DEPTH_SIGMA = 1.0
 _DEPTHS_M = np.geomspace(0.3, 200, 36)
 
@@ -26,7 +26,7 @@ class Scalable(NamedTuple):
         return Measurement(H + shrinking.H / factor, residual + shrinking.residual / factor, columns)
 
 
-def likeliest_depth(seen: Scalable, P: Array, depth_m: float) -> tuple[float, float]:
+def likeliest_depth(seen: Scalable, P: Array, depth_m: float, free_velocity: bool) -> tuple[float, float]:
     """The depth and its logarithm's σ. `seen` was linearised for `depth_m`; P is from the IMU alone."""
     fixed, shrinking = seen
     P, shrink = P[fixed.columns, fixed.columns], (depth_m / _DEPTHS_M)[:, None, None]
@@ -37,8 +37,8 @@ def likeliest_depth(seen: Scalable, P: Array, depth_m: float) -> tuple[float, fl
     cost = dot(residuals, np.linalg.solve(S, residuals[..., None])[..., 0]) + np.linalg.slogdet(S)[1]
     logs = np.log(_DEPTHS_M)
     # A flat prior on the velocity would favour large scenes by their depth cubed.
-    cost += 6 * logs + ((logs - np.log(TYPICAL_DEPTH_M)) / _LOG_DEPTH_SIGMA) ** 2
-    belief = np.exp((cost.min() - cost) / 2)
-    belief /= belief.sum()
-    mean = belief @ logs
-    return float(np.exp(mean)), float(np.sqrt(belief @ (logs - mean) ** 2))
+    cost += 6 * free_velocity * logs + ((logs - np.log(TYPICAL_DEPTH_M)) / _LOG_DEPTH_SIGMA) ** 2
+    posterior = np.exp((cost.min() - cost) / 2)
+    posterior /= posterior.sum()
+    mean = posterior @ logs
+    return float(np.exp(mean)), float(np.sqrt(posterior @ (logs - mean) ** 2))

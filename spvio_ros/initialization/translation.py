@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.filter.update.points import base_views
+from spvio_ros.filter.update.points import parallaxes_rad
 from spvio_ros.filter.update.reprojection import Observations
 from spvio_ros.geometry.rotations import I3, apply, cross, dot, norm, transposed
 
@@ -21,13 +21,12 @@ class Structure(NamedTuple):
     parallax_rad: float  # of the median track
 
 
-def fit_structure(observations: Observations, frames: int) -> Structure:
-    """`observations.centres` holds each view's offset from the first camera of its frame."""
-    rays, seen, offsets = observations.bearings, observations.seen, observations.centres
+def fit_structure(observations: Observations, offsets: Array, frames: int) -> Structure:
+    """`offsets` (views, 3) holds each view's offset from the first camera of its frame."""
+    rays, seen = observations.bearings, observations.seen
     count, views = seen.shape
-    j, k = base_views(observations)
-    parallax = norm(cross(rays[np.arange(count), j], rays[np.arange(count), k]))
-    metric = views > frames and seen.reshape(count, frames, 2).all(2).any(1).sum() >= 10
+    parallax = parallaxes_rad(observations)
+    metric = views > frames and (seen[:, ::2] & seen[:, 1::2]).any(1).sum() >= 10
     across = seen[..., None, None] * I3 - rays[..., None] * rays[..., None, :]
     inverse = np.linalg.inv(across.sum(1) + 1e-9 * I3)
     stacked = across.reshape(count, 3 * views, 3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -13,29 +14,28 @@ from spvio_ros.dropout.detection import DropoutDetector
 from spvio_ros.dropout.log import DropoutLog
 from spvio_ros.dropout.recovery import Recovery
 from spvio_ros.estimate import Estimate, InitialState, State
-from spvio_ros.filter.distrust import RecentViews, widen
-from spvio_ros.filter.dst_ekf import Filter
-from spvio_ros.filter.pixel_noise import PixelNoise
-from spvio_ros.filter.propagation import ImuModel
-from spvio_ros.filter.reporting import estimate_of
+from spvio_ros.filter.dst_ekf import Filter, SensorModels
+from spvio_ros.filter.health import Checkpoint, Checkpoints
+from spvio_ros.filter.imu_noise import odd_noise_values
+from spvio_ros.filter.reporting import calibration_warnings, estimate_of
+from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import VEL
-from spvio_ros.filter.unmodelled import Unmodelled
+from spvio_ros.filter.state.state import FilterState
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.geometry.rotations import norm
-from spvio_ros.initialization.initializer import Initializer, Start
-from spvio_ros.initialization.known import known_state
-from spvio_ros.initialization.placing import place_after, place_first
+from spvio_ros.initialization.initializer import Initializer, place_after, place_first
+from spvio_ros.initialization.known import checked, known_state
 from spvio_ros.initialization.prior import Prior
 from spvio_ros.mapping.corrected_path import CorrectedPath
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.sync.sequencer import MAX_IMU_GAP_NS
 
-_FIRST_PATIENCE_S, _RESUME_PATIENCE_S = 2.8, 1.4
-# How unsure a coasted velocity may be and still be linearised about. A real IMU's σ is padded, an exact one's
-# is not. At road speed a share of it will do, and it holds a scale that a fresh start would lack.
-_SAME_FILTER_SIGMA_M_S, _SAME_FILTER_EXACT_SIGMA_M_S = 0.15, 0.06
-_ROAD_SPEED_M_S, _ROAD_SPEED_SHARE = 3.0, 0.2
-_UNNOTICED_S = 3.0  # how long a filter may have been wrong before it is abandoned
+_RESUME_PATIENCE = 0.5  # of that at switch-on, since the coasted state knows gravity and the biases
+# How unsure a coasted velocity may be and still be linearised about. At road speed a fraction of it will do,
+# and it holds a scale that a fresh start would lack.
+_SAME_FILTER_SIGMA_M_S, _SAME_FILTER_SPEED_FRACTION = 0.1, 0.2
+_MAX_UNMEASURED_START_NS = 100_000_000
+_DISAGREEMENT, _NO_IMU = "camera and IMU disagree", "no IMU"
 
 
 class Mode(Enum):
@@ -43,32 +43,35 @@ class Mode(Enum):
     TRACKING = auto()  # vision updates the filter
     COASTING = auto()  # vision is lost, and the filter only propagates
     REINITIALIZING = auto()  # vision is back, but the coasted velocity is too unsure to linearise about
-    RESTARTING = auto()  # the filter diverged, and coasts until a fresh one takes over
+    RESTARTING = auto()  # the filter diverged, and the last trusted state stands in until a fresh one starts
     WITHOUT_IMU = auto()  # the IMU fell silent, so there is no pose until a fresh filter starts
 
 
 class Estimator:
     def __init__(self, rig: Rig, config: Config, initial_state: InitialState | None) -> None:
-        self._rig, self._config, self._initial_state = rig, config, initial_state
-        self._noise, self._switch_on = PixelNoise(rig), Prior.at_switch_on(rig, config)
-        self._unmodelled = None if rig.imu_noise.exact and self._noise.exact_px else Unmodelled()
+        self._rig, self._config = rig, config
+        self._initial_state = initial_state and checked(initial_state)
         self.mode = Mode.INITIALIZING
         self.filter: Filter | None = None
         self.path = CorrectedPath()
-        self.dropout_log = DropoutLog(self.path, ImuModel(rig.imu_noise, config))
+        self._sensors = SensorModels(rig, config)
+        self.dropout_log = DropoutLog(self.path, self._sensors.imu)
         self._dropout_detector = DropoutDetector(self.dropout_log)
         self._recovery = Recovery(self.path, self.dropout_log, config)
-        self._initializer = Initializer(rig, config, self._noise, _FIRST_PATIENCE_S)
-        self._views = RecentViews()
+        self._initializer = Initializer(self._sensors, config, config.start_patience_s)
+        self._switch_on: Prior | None = None
+        self._checkpoints = Checkpoints()
+        self._fallback: Checkpoint | None = None  # the state that a restart went back to
+        self._restart_causes: list[str] = []
         self._warnings: dict[str, str] = {}
 
     def step(self, frame: TrackedFrame) -> Estimate | None:
         """The paper's Algorithm 1: SP-VIO while there is vision, the IMU without, and DST-RTS afterwards."""
         began_s = time.thread_time()
+        self._begin(frame)
         self._check_health(frame)
         self._detect_dropout(frame)
-        if self.filter and self.mode is not Mode.WITHOUT_IMU:
-            self.filter.propagate(frame.t_ns, frame.imu)
+        self._propagate(frame)
 
         if not frame.loss:
             if self.mode is Mode.COASTING:
@@ -81,54 +84,77 @@ class Estimator:
         if not self.filter or self.mode is Mode.WITHOUT_IMU:
             return None
         tracking = self.mode is Mode.TRACKING and not frame.loss
-        if not tracking:
+        if not tracking and self.mode is not Mode.RESTARTING:
             self.filter.coast(frame)
         self._record(self.filter, frame)
-        if self._config.auto_backtrack:
-            self.dropout_log.apply(only_due=True)
         return estimate_of(
             self.filter,
             frame,
-            self._unmodelled.sigma_m(self.filter.state.in_world().p) if self._unmodelled else 0.0,
             state=State.TRACKING if tracking else State.COASTING,
             T_map_odom=self.path.T_map_odom.copy(),
             estimation_ms=(time.thread_time() - began_s) * 1e3,
         )
 
     def finish(self) -> None:
-        """After the last frame: repairs what can be repaired."""
+        """After the last frame: hands over the recovery as far as it has got."""
         if self.filter:
             self._recovery.close(self.filter.state)
-        if self._config.auto_backtrack:
-            self.dropout_log.apply()
 
     def warnings(self) -> list[str]:
-        starting = self.mode not in (Mode.TRACKING, Mode.COASTING)
-        return [*self._warnings.values(), *(self._initializer.complaints() if starting else [])]
+        """Any thread may ask."""
+        lines = [
+            odd_noise_values(self._rig.imu_noise),
+            *self._sensors.warnings(),
+            *list(self._warnings.values()),
+        ]
+        if self.filter:
+            lines += calibration_warnings(self.filter.state.calibration)
+        if self.mode not in (Mode.TRACKING, Mode.COASTING):
+            lines += self._initializer.complaints()
+        return [line for line in lines if line]
 
     def reasons_for_distrust(self) -> list[str]:
-        return [f"it restarted ({cause})" for cause in self._warnings if cause != "gap"]
+        reasons = [f"it restarted ({cause})" for cause in self._restart_causes]
+        if self.mode is not Mode.TRACKING and self._initializer.complaints():
+            reasons.append("tracking cannot start")
+        return reasons
 
     def landmarks_m(self) -> Array:
         return self.filter.landmarks.positions_m() if self.filter else np.empty((0, 3))
 
     def refined_rig(self) -> Rig:
-        return self.filter.state.calibration.applied_to(self._rig) if self.filter else self._rig
+        return self.filter.state.calibration.refined_rig() if self.filter else self._rig
+
+    def _begin(self, frame: TrackedFrame) -> None:
+        """Makes the first prior, and the first filter if the user gave its state."""
+        if not self._switch_on:
+            usual_accel_m_s2 = frame.imu.accel_m_s2.mean(0)
+            self._switch_on = Prior.at_switch_on(Calibration.of(self._rig, self._config, usual_accel_m_s2))
+        given = self._initial_state
+        if given and frame.t_ns >= given.t_ns:
+            self._initial_state = None
+            given_ns = given.t_ns + self._switch_on.calibration.time_offset_ns
+            if frame.imu.t_ns[0] - given_ns > _MAX_UNMEASURED_START_NS:
+                self._warnings["initial state"] = (
+                    f"The initial state is {(frame.t_ns - given.t_ns) * 1e-9:.3g} s older than the first frame, "
+                    "with no IMU samples to carry it there, so it is taken to be that frame's. Give it the "
+                    "first frame's stamp."
+                )
+                given = replace(given, t_ns=frame.t_ns)
+            self._adopt(known_state(given, self._switch_on, self._config))
 
     def _check_health(self, frame: TrackedFrame) -> None:
-        if self._initial_state and not self.filter and frame.t_ns >= self._initial_state.t_ns:
-            state = known_state(self._initial_state, self._switch_on, self._config)
-            self.filter, self.mode = Filter(state, self._rig, self._config, self._noise), Mode.TRACKING
         if not self.filter or self.mode is Mode.WITHOUT_IMU:
             return
         state = self.filter.state
         last_ns = state.t_ns - state.calibration.time_offset_ns
         if frame.t_ns - last_ns > MAX_IMU_GAP_NS and frame.imu.longest_gap_ns > MAX_IMU_GAP_NS:
             self._recovery.close(state)
-            self._abandon(self.filter, Mode.WITHOUT_IMU, last_ns, "no IMU")
-        elif self.filter.agreement.broken and self.mode in (Mode.TRACKING, Mode.COASTING):
-            self._abandon(self.filter, Mode.RESTARTING, frame.t_ns, "camera and IMU disagree")
-            widen(state, _UNNOTICED_S)
+            self._fallback = Checkpoint.of(state)
+            self._restart(Mode.WITHOUT_IMU, last_ns, _NO_IMU)
+        elif self.filter.divergence.diverged and self.mode in (Mode.TRACKING, Mode.COASTING):
+            self._fallback = self._checkpoints.fall_back(state)
+            self._restart(Mode.RESTARTING, frame.t_ns, _DISAGREEMENT)
 
     def _detect_dropout(self, frame: TrackedFrame) -> None:
         detector, recovery = self._dropout_detector, self._recovery
@@ -149,15 +175,20 @@ class Estimator:
                 recovery.confirm(self.filter.state)
                 self.mode = Mode.COASTING
 
+    def _propagate(self, frame: TrackedFrame) -> None:
+        if self.filter and self.mode is not Mode.WITHOUT_IMU:
+            self.filter.propagate(frame)
+            if self._fallback:
+                self._fallback.restore(self.filter.state, self.filter.state.t_ns, self._config.road_speed_m_s)
+
     def _resume(self) -> None:
         """A short gap is carried on in the same filter. After a long one, a fresh filter must start."""
         assert self.filter
         state = self.filter.state
-        floor_m_s = _SAME_FILTER_EXACT_SIGMA_M_S if self._rig.imu_noise.exact else _SAME_FILTER_SIGMA_M_S
-        limit_m_s = max(floor_m_s, _ROAD_SPEED_SHARE * (float(norm(state.nav.v)) - _ROAD_SPEED_M_S))
+        beyond_m_s = float(norm(state.nav.v)) - 0.75 * self._config.road_speed_m_s
+        limit_m_s = max(_SAME_FILTER_SIGMA_M_S, _SAME_FILTER_SPEED_FRACTION * beyond_m_s)
         if state.P[VEL, VEL].trace() > 3 * limit_m_s**2:
-            self._initializer = Initializer(self._rig, self._config, self._noise, _RESUME_PATIENCE_S)
-            self.mode = Mode.REINITIALIZING
+            self._await_start(Mode.REINITIALIZING)
         else:
             self._dropout_detector.resolve()
             self._recovery.resume_same_filter(state)
@@ -167,47 +198,72 @@ class Estimator:
         assert self.filter
         with self._recovery.smoothly(self.filter.state):
             self.filter.update(frame)
+        self._checkpoints.note(self.filter.state, self.filter.divergence.agreed_ns)
+        if self.filter.was_carried:
+            self._warnings["carried"] = (
+                "The view stood still while the IMU felt motion, as in a lift. The path follows the IMU there. "
+                "If the rig did not move, check the accelerometer."
+            )
 
     def _initialize(self, frame: TrackedFrame) -> None:
-        if self._initial_state and not self.filter:
+        if self._initial_state:
             return
-        self._views.add(frame)
-        prior = self._switch_on
-        if self.filter and self.mode is Mode.REINITIALIZING:
-            prior = Prior.after_coasting(self.filter.state)
-        start = self._initializer.attempt(frame, prior)
-        if start and not self._views.belie(start.state):
-            self._take_over(start)
-
-    def _take_over(self, start: Start) -> None:
-        if self.filter:
-            if self.mode is Mode.WITHOUT_IMU:
-                widen(self.filter.state, (start.state.t_ns - self.filter.state.t_ns) * 1e-9)
-            place_after(start.state, self.filter.state)
-        else:
+        start = self._initializer.attempt(frame, self._prior())
+        if not start:
+            return
+        if not self.filter:
             place_first(start.state)
+        else:
+            if self._fallback:
+                self._fallback.restore(self.filter.state, start.state.t_ns, self._config.road_speed_m_s)
+            place_after(start.state, self.filter.state)
         self._recovery.resume_afresh(start)
-        self.filter = Filter(start.state, self._rig, self._config, self._noise)
-        self.filter.zero_velocity_detector, self.filter.at_rest = start.zero_velocity_detector, start.at_rest
         self._dropout_detector.resolve()
-        self.mode = Mode.TRACKING
+        fresh = self._adopt(start.state)
+        fresh.begin(frame, start.at_rest)
 
-    def _abandon(self, failed: Filter, mode: Mode, t_ns: int, cause: str) -> None:
-        """Starts a new segment, trusting nothing of the old filter but its place."""
+    def _prior(self) -> Prior:
+        assert self._switch_on
+        if self.filter and self.mode is Mode.REINITIALIZING:
+            return Prior.after_coasting(self.filter.state)
+        if trusted := self._checkpoints.trusted:  # its biases may be what went wrong
+            rows = trusted.calibration.rows
+            return replace(
+                self._switch_on, calibration=trusted.calibration, P_calibration=trusted.P_core[rows, rows]
+            )
+        return self._switch_on
+
+    def _adopt(self, state: FilterState) -> Filter:
+        self.filter = Filter(state, self._sensors, self._config)
+        self._fallback = None
+        self._checkpoints.begin(state)
+        self.mode = Mode.TRACKING
+        return self.filter
+
+    def _restart(self, mode: Mode, t_ns: int, cause: str) -> None:
+        """Starts a new segment from `_fallback`."""
+        assert self.filter
         self._recovery.fail()
         self._dropout_detector.declare(t_ns, cause)
         self.dropout_log.give_up("the odometry had to start afresh")
+        if cause not in self._restart_causes:
+            self._restart_causes.append(cause)
         self._warnings[cause] = (
             f"The odometry restarted ({cause}): the path has a break there. Run `spvio check` on a recording."
         )
-        failed.at_rest = False
-        self._initializer = Initializer(self._rig, self._config, self._noise, _RESUME_PATIENCE_S)
+        self.filter.abandon()
+        self._await_start(mode)
+
+    def _await_start(self, mode: Mode) -> None:
+        patience_s = _RESUME_PATIENCE * self._config.start_patience_s
+        self._initializer = Initializer(self._sensors, self._config, patience_s)
         self.mode = mode
 
     def _record(self, live: Filter, frame: TrackedFrame) -> None:
         """Logs the pose, and hands a dropout to the smoother once its recovery has converged."""
         self.path.append(frame.t_ns, live.state.nav.R, live.state.in_world().p)
-        self._recovery.record(live.state, frame.imu, live.at_rest)
+        imu = live.state.calibration.corrected(self._sensors.imu_noise.added_to(frame.imu))
+        self._recovery.record(live.state, imu, live.at_rest)
         if self._recovery.any_too_long:
             self._warnings["gap"] = (
                 f"A dropout is longer than max_gap_s, {self._config.max_gap_s:g} s: "

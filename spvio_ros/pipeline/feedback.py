@@ -5,14 +5,11 @@ The delay lets the two run side by side, and makes the result the same whichever
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from queue import SimpleQueue
 
 import numpy as np
 
-from spvio_ros.baton import aside
 from spvio_ros.filter.dst_ekf import Filter
-from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import VEL
 from spvio_ros.frontend.tracked_frame import Feedback
 from spvio_ros.geometry.rotations import norm
@@ -24,8 +21,7 @@ _MOVING_M_S = 0.05
 
 class FeedbackLine:
     def __init__(self, rig: Rig) -> None:
-        calibration = Calibration.of(rig)
-        self._first = Feedback(calibration.time_offset_ns, np.zeros(3), calibration.R_imu_cam)
+        self._first = Feedback(round(rig.time_offset_s * 1e9), np.zeros(3), rig.cameras[0].T_imu_cam[:3, :3])
         self._queue: SimpleQueue[Feedback] = SimpleQueue()
         self._current: Feedback | None = None
         for _ in range(_DELAY_FRAMES):
@@ -37,14 +33,15 @@ class FeedbackLine:
         if source:
             calibration, nav = source.state.calibration, source.state.nav
             moving = bool(norm(nav.v) > _MOVING_M_S + 3 * np.sqrt(source.state.P[VEL, VEL].trace()))
-            feedback = Feedback(calibration.time_offset_ns, nav.gyro_bias, calibration.R_imu_cam, moving)
+            feedback = Feedback(
+                calibration.time_offset_ns, nav.gyro_bias, calibration.R_imu_cam, moving, calibration.lenses
+            )
         self._queue.put(feedback)
 
     def current(self) -> Feedback:
         """That for the next frame. Waits for the estimator, if it is so far behind."""
         if not self._current:
-            with aside() if self._queue.empty() else nullcontext():
-                self._current = self._queue.get()
+            self._current = self._queue.get()
         return self._current
 
     def take(self) -> Feedback:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from spvio_ros import Config, ImuNoise, Odometry
+from spvio_ros import Camera, Config, ImuNoise, Odometry, Rig, Wheels
 from spvio_ros.evaluation.consistency import estimates_of
 from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import NavState
 from spvio_ros.filter.state.state import FilterState
-from spvio_ros.geometry.rotations import exp, log
+from spvio_ros.geometry.rotations import exp, log, transform
 from spvio_ros.sensors.measurements import ImuSample
+from spvio_ros.simulation.scenarios import LENS
 from spvio_ros.simulation.simulate import FIRST_FRAME_NS
 from spvio_ros.sync.imu_window import ImuWindow
 
@@ -23,6 +24,8 @@ NAV_STATE = NavState(
     np.array([0.01, -0.02, 0.03]),
     np.array([0.1, 0.05, -0.08]),
 )
+CAMERA = Camera(lens=LENS, T_imu_cam=transform(exp(np.array([1.2, -1.1, 1.3])), [0.2, -0.1, 0.3]))
+WHEELS = Wheels(T_imu_wheels=transform(exp(np.array([0.2, 0.4, -0.9])), [-0.3, 0.1, -0.4]))
 
 
 def slopes(function, size, step=1e-6):
@@ -42,14 +45,17 @@ def random_covariance(size, seed=0):
     return root @ root.T / (2 * size)
 
 
-def state_with_clones(count=4, landmarks=0):
+def state_with_clones(count=4, landmarks=0, cameras=(CAMERA,)):
     """Clones that look the same way from half a metre apart, and a covariance with no pattern."""
-    calibration = Calibration(0.01, exp(np.array([1.2, -1.1, 1.3])), np.array([0.2, -0.1, 0.3]))
+    calibration = Calibration.of(
+        Rig(cameras=cameras, time_offset_s=0.01, wheels=WHEELS), Config(), np.array([1.0, 2, 9])
+    )
     config = Config(max_clones=4, max_landmarks=landmarks)
-    state = FilterState(0, NAV_STATE, calibration, np.eye(22), config)
+    state = FilterState(0, NAV_STATE, calibration, np.eye(calibration.rows.stop), config)
     rng = np.random.default_rng(1)
     for _ in range(count):
-        slot = state.add_clone(np.zeros(3))
+        state.t_ns += 100_000_000
+        slot = state.add_clone(rng.normal(0, 1, 3))
         state.R_clones[slot] = state.R_clones[slot] @ exp(rng.normal(0, 0.05, 3))
         state.p_clones[slot] += rng.normal(0, 0.4, 3)
     used = slice(0, state.clone_rows(count - 1).stop)

@@ -1,62 +1,163 @@
-"""The part of the calibration that is refined while running."""
+"""The calibration that is refined while running, as offsets from the given rig.
+
+To add a block, name its rows here, give its σ in `prior_sigmas`, and use it in a measurement.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
-from spvio_ros.geometry.rotations import exp, inverse, log, norm, transform
+from spvio_ros.filter.state.navigation import NAV
+from spvio_ros.geometry.rotations import I3, exp, inverse, transform
+from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import Rig
+from spvio_ros.sync.imu_window import ACCEL, GYRO, ImuWindow
 
-_TIME_SIGMA_S = 0.03
-_ROTATION_SIGMA_RAD = 0.015
-# A loose translation soaks up other errors, so it is held tight until the calibration proves to be rough.
-_TRANSLATION_SIGMA_M, ROUGH_TRANSLATION_SIGMA_M = 0.0015, 0.015
-_ROUGH_RAD, _ROUGH_M = 0.012, 0.006
+
+def _after(block: slice, size: int) -> slice:
+    return slice(block.stop, block.stop + size)
+
+
+# Rows of the error vector. Those that propagation needs come first, and those that pixels depend on last.
+NOISE_PROBES = _after(NAV, 12)  # no calibration: see filter/imu_noise.py
+GYRO_SCALE = _after(NOISE_PROBES, 9)  # scale and misalignment, a 3 x 3 matrix row by row
+ACCEL_SCALE = _after(GYRO_SCALE, 6)  # the same, symmetric: the accelerometer defines the IMU's axes
+TIME_OFFSET = _after(ACCEL_SCALE, 1)
+STAMP_JITTER = _after(TIME_OFFSET, 1)  # the fraction of the stamps' jitter that is error
+CAMERA_ROTATION = _after(STAMP_JITTER, 3)  # of the first camera; a second one moves with it
+LEVER_ARM = _after(CAMERA_ROTATION, 3)
+WHEEL_SCALE = _after(LEVER_ARM, 2)  # relative, of the speed and of the turn rate
+WHEEL_DIRECTION = _after(WHEEL_SCALE, 2)  # how far the direction of travel is off the wheel frame's x axis
+READOUT = _after(WHEEL_DIRECTION, 1)
+# Each camera's lens follows: the relative focal length and aspect ratio, the centre, and the distortion.
+IMU_SCALE = slice(GYRO_SCALE.start, ACCEL_SCALE.stop)
+
+_FIRST_JITTER_FRACTION = 0.5
+_UPPER = np.triu_indices(3)
+SYMMETRIC_BASIS = np.zeros((6, 3, 3))
+SYMMETRIC_BASIS[np.arange(6), _UPPER[0], _UPPER[1]] = SYMMETRIC_BASIS[np.arange(6), _UPPER[1], _UPPER[0]] = 1
+
+
+def lens_blocks(rig: Rig) -> list[slice]:
+    blocks = [READOUT]
+    for camera in rig.cameras:
+        blocks.append(_after(blocks[-1], len(camera.lens.parameters)))
+    return blocks[1:]
+
+
+def prior_sigmas(rig: Rig, config: Config) -> Array:
+    """Of a decent calibration, by row of the error vector. `priors.py` widens those that prove too tight."""
+    sigmas = np.zeros(lens_blocks(rig)[-1].stop)
+    sigmas[IMU_SCALE] = config.imu_scale_sigma
+    sigmas[TIME_OFFSET] = 0.03 * config.estimate_time_offset
+    sigmas[STAMP_JITTER] = 0.5
+    sigmas[CAMERA_ROTATION] = 0.015 * config.estimate_extrinsics
+    sigmas[LEVER_ARM] = 0.002 * config.estimate_extrinsics
+    sigmas[WHEEL_SCALE] = np.array([0.03, 0.1]) * (rig.wheels is not None)
+    sigmas[WHEEL_DIRECTION] = 0.02 * (rig.wheels is not None)
+    sigmas[READOUT] = 0.015 * (config.estimate_readout and rig.cameras[0].readout_s is None)
+    for block, camera in zip(lens_blocks(rig), rig.cameras, strict=True):
+        centre_px = config.lens_sigma * camera.lens.fx
+        lens = [
+            config.lens_sigma,
+            config.lens_sigma / 4,
+            centre_px,
+            centre_px,
+            *camera.lens.distortion_sigmas,
+        ]
+        sigmas[block] = np.array(lens) * config.estimate_intrinsics
+    return sigmas
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Of the first camera; a second one moves with it. The error is time, rotation, translation."""
-
-    time_offset_s: float
-    R_imu_cam: Array
-    p_imu_cam: Array
+    given: Rig
+    # The accelerometer's scale acts on its change from this reading, which keeps it apart from the bias.
+    usual_accel_m_s2: Array
+    offsets: Array  # by row of the error vector, and zero in the rows before `rows`
+    sigmas: Array  # of the offsets' prior
+    rough: tuple[str, ...] = ()  # the parts whose prior had to be widened, once for each time
 
     @classmethod
-    def of(cls, rig: Rig) -> Calibration:
-        T_imu_cam = rig.cameras[0].T_imu_cam
-        return cls(rig.time_offset_s, T_imu_cam[:3, :3], T_imu_cam[:3, 3])
+    def of(cls, rig: Rig, config: Config, usual_accel_m_s2: Array) -> Calibration:
+        sigmas = prior_sigmas(rig, config)
+        return cls(rig, usual_accel_m_s2, np.zeros(len(sigmas)), sigmas)
 
-    @staticmethod
-    def prior_covariance(config: Config) -> Array:
-        extrinsics = np.repeat([_ROTATION_SIGMA_RAD, _TRANSLATION_SIGMA_M], 3) * config.estimate_extrinsics
-        return np.diag(np.square([_TIME_SIGMA_S * config.estimate_time_offset, *extrinsics]))
+    @property
+    def rows(self) -> slice:
+        return slice(IMU_SCALE.start, len(self.offsets))
+
+    def plus(self, error: Array) -> Calibration:
+        """`error` holds the rows of `rows` alone."""
+        offsets = self.offsets.copy()
+        offsets[self.rows] += error
+        return Calibration(self.given, self.usual_accel_m_s2, offsets, self.sigmas, self.rough)
+
+    def minus(self, other: Calibration) -> Array:
+        return (self.offsets - other.offsets)[self.rows]
+
+    @property
+    def time_offset_s(self) -> float:
+        return self.given.time_offset_s + float(self.offsets[TIME_OFFSET.start])
 
     @property
     def time_offset_ns(self) -> int:
         return round(self.time_offset_s * 1e9)
 
-    def plus(self, error: Array) -> Calibration:
-        return Calibration(
-            self.time_offset_s + error[0], exp(error[1:4]) @ self.R_imu_cam, self.p_imu_cam + error[4:]
+    def exposure_ns(self, stamp_ns: int, jitter_ns: int) -> int:
+        """When a frame was taken, on the IMU's clock."""
+        fraction = _FIRST_JITTER_FRACTION + self.offsets[STAMP_JITTER.start]
+        return stamp_ns + self.time_offset_ns - round(fraction * jitter_ns)
+
+    @property
+    def readout_s(self) -> float:
+        return (self.given.cameras[0].readout_s or 0.0) + float(self.offsets[READOUT.start])
+
+    @cached_property
+    def R_imu_cam(self) -> Array:
+        return exp(self.offsets[CAMERA_ROTATION]) @ self.given.cameras[0].T_imu_cam[:3, :3]
+
+    @property
+    def p_imu_cam(self) -> Array:
+        return self.given.cameras[0].T_imu_cam[:3, 3] + self.offsets[LEVER_ARM]
+
+    @cached_property
+    def lenses(self) -> tuple[Lens, ...]:
+        return tuple(
+            camera.lens.with_parameters(
+                camera.lens.parameters + lens_basis(camera.lens) @ self.offsets[block]
+            )
+            if self.offsets[block].any()
+            else camera.lens
+            for camera, block in zip(self.given.cameras, lens_blocks(self.given), strict=True)
         )
 
-    def minus(self, other: Calibration) -> Array:
-        turn = log(self.R_imu_cam @ other.R_imu_cam.T)
-        return np.array(
-            [self.time_offset_s - other.time_offset_s, *turn, *(self.p_imu_cam - other.p_imu_cam)]
+    def corrected(self, imu: ImuWindow) -> ImuWindow:
+        """The samples with scale and misalignment taken out. The biases are still in them."""
+        values = imu.values.copy()
+        values[:, GYRO] = imu.gyro_rad_s @ (I3 + self.offsets[GYRO_SCALE].reshape(3, 3)).T
+        accel_scale = (self.offsets[ACCEL_SCALE] @ SYMMETRIC_BASIS.reshape(6, 9)).reshape(3, 3)
+        values[:, ACCEL] += (imu.accel_m_s2 - self.usual_accel_m_s2) @ accel_scale
+        return ImuWindow(imu.t_ns, values)
+
+    def refined_rig(self) -> Rig:
+        given = self.given
+        change = transform(self.R_imu_cam, self.p_imu_cam) @ inverse(given.cameras[0].T_imu_cam)
+        readout = {"readout_s": float(np.clip(self.readout_s, -0.2, 0.2))} if self.sigmas[READOUT] else {}
+        cameras = tuple(
+            replace(camera, lens=lens, T_imu_cam=change @ camera.T_imu_cam, **readout)  # type: ignore[arg-type]
+            for camera, lens in zip(given.cameras, self.lenses, strict=True)
         )
+        return replace(given, cameras=cameras, time_offset_s=self.time_offset_s)
 
-    def is_far_from(self, given: Calibration, P: Array) -> bool:
-        """The rotation swings widely in the first turns, so it must be far by more than its own σ."""
-        change, sigma_rad = self.minus(given), np.sqrt(P[1:4, 1:4].trace())
-        return bool(norm(change[1:4]) > _ROUGH_RAD + 2 * sigma_rad or norm(change[4:]) > _ROUGH_M)
 
-    def applied_to(self, rig: Rig) -> Rig:
-        change = transform(self.R_imu_cam, self.p_imu_cam) @ inverse(rig.cameras[0].T_imu_cam)
-        cameras = tuple(replace(camera, T_imu_cam=change @ camera.T_imu_cam) for camera in rig.cameras)
-        return replace(rig, cameras=cameras, time_offset_s=float(self.time_offset_s))
+def lens_basis(lens: Lens) -> Array:
+    """∂`Lens.parameters`/∂offsets. The two focal lengths err together far more than apart."""
+    basis = np.eye(4 + len(lens.distortion))
+    basis[:2, :2] = [[lens.fx, lens.fx], [lens.fy, -lens.fy]]
+    return basis

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.filter.state.kalman import Measurement, pull
+from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import NAV, PHI, POS, VEL
 from spvio_ros.filter.state.scale import follow_scale
 from spvio_ros.filter.state.state import FilterState
@@ -24,7 +24,7 @@ def correct_dst(state: FilterState, error: Array, _: Sequence[Measurement]) -> N
 
 
 def correct_dst_scale(state: FilterState, error: Array, measurements: Sequence[Measurement]) -> None:
-    state.correct(error + follow_scale(state, error, pull(measurements, error)))
+    state.correct(follow_scale(state, error, measurements))
 
 
 def correct_standard(state: FilterState, error: Array, _: Sequence[Measurement]) -> None:

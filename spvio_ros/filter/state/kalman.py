@@ -56,6 +56,14 @@ def chi_square(P: Array, measurement: Measurement) -> float:
     return float(residual @ np.linalg.solve(H @ P[columns, columns] @ H.T + np.eye(len(H)), residual))
 
 
+def negative_log_likelihood(P: Array, measurement: Measurement) -> float:
+    """Twice it, less a constant."""
+    H, residual, columns = measurement
+    L = np.linalg.cholesky(H @ P[columns, columns] @ H.T + np.eye(len(H)))
+    whitened = lapack.dtrtrs(L, residual, lower=1)[0] if len(H) else residual
+    return float(whitened @ whitened + 2 * np.log(L.diagonal()).sum())
+
+
 def chi_square_limit(degrees: Array | int, sigmas: float) -> Array:
     """The quantile that matches so many sigmas of a normal distribution, by Wilson and Hilferty's formula."""
     spread = 2 / (9 * np.maximum(degrees, 1))

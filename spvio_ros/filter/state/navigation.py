@@ -16,7 +16,9 @@ from spvio_ros.geometry.rotations import exp, left_jacobian, log, skew
 
 PHI, VEL, POS, GYRO_BIAS, ACCEL_BIAS = (slice(k, k + 3) for k in range(0, 15, 3))
 BIASES, NAV = slice(9, 15), slice(0, 15)
-GAUGE = [2, 6, 7, 8]  # yaw and position, which neither sensor observes
+TILT, YAW = slice(0, 2), 2  # within φ
+CLONE_PHI, CLONE_POS = slice(0, 3), slice(3, 6)  # within a clone
+GAUGE = [YAW, *range(POS.start, POS.stop)]  # yaw and position, which neither sensor observes
 
 
 @dataclass(frozen=True, eq=False)

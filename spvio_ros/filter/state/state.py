@@ -1,88 +1,168 @@
 """The filter's whole state and covariance.
 
-The error vector is: the IMU (15), the calibration (7), the clones (6 each), the landmarks (3 each), and at
-times a pinned copy of the IMU (15). Clones and landmarks live in fixed slots; a free slot's rows are zero.
-A clone is a pose of the first camera, so the calibration enters only where a clone is made.
+The error vector is: the IMU, the noise probes, the calibration, the clones (6 each), the landmarks (3 each),
+and at times a clone of the whole IMU state. Clones and landmarks live in fixed slots, and a free slot's rows
+are zero. A clone is a pose of the first camera, so the extrinsics enter only where a clone is made.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
-from spvio_ros.filter.state.calibration import Calibration
-from spvio_ros.filter.state.navigation import GAUGE, NAV, PHI, POS, VEL, NavState
+from spvio_ros.filter.state import kalman
+from spvio_ros.filter.state.calibration import (
+    CAMERA_ROTATION,
+    LEVER_ARM,
+    NOISE_PROBES,
+    READOUT,
+    STAMP_JITTER,
+    TIME_OFFSET,
+    Calibration,
+)
+from spvio_ros.filter.state.navigation import CLONE_PHI, CLONE_POS, GAUGE, NAV, PHI, POS, VEL, YAW, NavState
 from spvio_ros.geometry.rotations import I3, apply, exp, left_jacobian, skew
 
-CALIBRATION = slice(15, 22)
-LEVER_ARM = slice(19, 22)
-CORE = slice(0, 22)
+
+class Clones(NamedTuple):
+    """The first camera's pose and motion in each slot, along the world's axes."""
+
+    R: Array  # (slots, 3, 3) camera to world
+    p: Array  # (slots, 3)
+    rates_rad_s: Array  # (slots, 3)
+    velocities_m_s: Array  # (slots, 3)
+
+    def of(self, slots: Array | list[int]) -> Clones:
+        return Clones(*(part[slots] for part in self))
+
+    def plus(self, error: Array) -> Clones:
+        phi, shift = error.reshape(-1, 2, 3).swapaxes(0, 1)
+        turns = exp(phi)
+        return self._replace(R=turns @ self.R, p=apply(turns, self.p) + apply(left_jacobian(phi), shift))
 
 
 class FilterState:
     def __init__(
         self, t_ns: int, nav: NavState, calibration: Calibration, P_core: Array, config: Config
     ) -> None:
+        """`P_core` is the covariance of all rows before the clones."""
         self.t_ns = t_ns  # on the IMU's clock
         self.nav = nav
+        self.noise_probes = np.zeros((2, 6))
         self.calibration = calibration
         self.origin_m = np.zeros(3)  # positions are relative to this point of the world
         slots = config.max_clones + 1  # one more for the frame at hand
-        self.R_clones, self.p_clones = np.tile(I3, (slots, 1, 1)), np.zeros((slots, 3))
+        self.R_clones = np.tile(I3, (slots, 1, 1))
+        self.p_clones = np.zeros((slots, 3))
+        self._clone_motions = np.zeros((2, slots, 3))  # rates and velocities, for the rows' times
+        self._clone_ns = np.zeros(slots, np.int64)
         self.window: list[int] = []  # the slots in use, oldest first
-        self.landmarks = np.zeros((config.max_landmarks, 3))  # see landmarks.py
+        self.landmarks = np.zeros((config.max_landmarks, 3))  # see update/slam.py
         self.imu_clone: NavState | None = None  # a past state that later updates keep refining
-        self.CLONES = slice(CORE.stop, CORE.stop + 6 * slots)
+        self.CALIBRATION = calibration.rows
+        self.CORE = slice(0, self.CALIBRATION.stop)
+        self.CLONES = slice(self.CORE.stop, self.CORE.stop + 6 * slots)
         self.LANDMARKS = slice(self.CLONES.stop, self.CLONES.stop + self.landmarks.size)
-        self.IMU_CLONE = slice(self.LANDMARKS.stop, self.LANDMARKS.stop + 15)
+        self.IMU_CLONE = slice(self.LANDMARKS.stop, self.LANDMARKS.stop + NAV.stop)
+        self.OPTICS = slice(READOUT.start, self.CORE.stop)  # the readout time and the lenses
+        self.VISUAL = slice(READOUT.start, self.CLONES.stop)  # all that a track's pixels depend on
         self.P = np.zeros((self.LANDMARKS.stop,) * 2)
-        self.P[CORE, CORE] = P_core
+        self.P[self.CORE, self.CORE] = P_core
+
+    @property
+    def clones(self) -> Clones:
+        return Clones(self.R_clones, self.p_clones, *self._clone_motions)
 
     def clone_rows(self, slot: int) -> slice:
-        return slice(CORE.stop + 6 * slot, CORE.stop + 6 * slot + 6)
+        return slice(self.CLONES.start + 6 * slot, self.CLONES.start + 6 * slot + 6)
 
     def R_world_cam(self) -> Array:
         return self.nav.R @ self.calibration.R_imu_cam
 
-    def add_clone(self, angular_rate_rad_s: Array) -> int:
+    def add_clone(self, angular_rate_rad_s: Array, jitter_s: float = 0.0, stamp_sigma_s: float = 0.0) -> int:
+        """Stochastic cloning of the camera's pose. The last two arguments are those of the frame's stamp."""
         slot = next(slot for slot in range(len(self.p_clones)) if slot not in self.window)
         self.window.append(slot)
+        self._clone_ns[slot] = self.t_ns
         R, p = self.nav.R, self.nav.p
+        rate, arm = R @ angular_rate_rad_s, R @ self.calibration.p_imu_cam
+        turning = skew(rate)
         self.R_clones[slot] = self.R_world_cam()
-        self.p_clones[slot] = p + R @ self.calibration.p_imu_cam
-        rate = R @ angular_rate_rad_s
-        J = np.zeros((6, CORE.stop))
-        J[:3, PHI] = J[3:, POS] = I3
-        J[:3, 15], J[3:, 15] = rate, self.nav.v + skew(p) @ rate
-        J[:3, 16:19], J[3:, 16:19], J[3:, LEVER_ARM] = R, skew(self.p_clones[slot]) @ R, R
-        self.assign(self.clone_rows(slot), J, CORE)
+        self.p_clones[slot] = p + arm
+        self._clone_motions[:, slot] = rate, self.nav.v + turning @ arm
+        per_second = np.concatenate([rate, self.nav.v - turning @ p])
+        J = np.zeros((6, LEVER_ARM.stop))
+        J[CLONE_PHI, PHI] = J[CLONE_POS, POS] = I3
+        J[:, TIME_OFFSET.start] = per_second
+        J[:, STAMP_JITTER.start] = -jitter_s * per_second
+        J[CLONE_PHI, CAMERA_ROTATION] = R @ left_jacobian(self.calibration.offsets[CAMERA_ROTATION])
+        J[CLONE_POS, CAMERA_ROTATION] = skew(p + arm) @ J[CLONE_PHI, CAMERA_ROTATION]
+        J[CLONE_POS, LEVER_ARM] = R
+        noise = stamp_sigma_s**2 * np.outer(per_second, per_second)
+        self.assign(self.clone_rows(slot), J, slice(0, LEVER_ARM.stop), noise)
         return slot
 
     def marginalise_clone(self, slot: int) -> None:
         self.window.remove(slot)
         self.clear(self.clone_rows(slot))
 
-    def jolt(self, clone: int, sigmas: Array) -> None:
-        """Loosens a clone from the IMU, by a rotation and a distance, and the velocity by a speed."""
-        G = np.eye(6)
-        G[3:, :3] = skew(self.p_clones[clone])
-        G *= sigmas[:2].repeat(3)
-        self.P[self.clone_rows(clone), self.clone_rows(clone)] += G @ G.T
-        self.P[VEL, VEL] += sigmas[2] ** 2 * I3
+    def inflated(self, clone: int, turn_rad: float, shift_m: float, speed_m_s: float) -> Array:
+        """The covariance, were a clone loosened from the IMU about its own centre, and the velocity too."""
+        G, P = np.eye(6), self.P.copy()
+        G[CLONE_POS, CLONE_PHI] = skew(self.p_clones[clone])
+        G *= np.repeat([turn_rad, shift_m], 3)
+        P[self.clone_rows(clone), self.clone_rows(clone)] += G @ G.T
+        P[VEL, VEL] += speed_m_s**2 * I3
+        return P
 
-    def loosen_lever_arm(self, sigma_m: float, angular_rate_rad_s: Array) -> None:
-        """The IMU moves under a camera that stays put. Otherwise the next clone would undo this."""
-        G = np.zeros((len(self.P), 3))
-        G[LEVER_ARM], G[POS], G[VEL] = I3, -self.nav.R, -self.nav.R @ skew(angular_rate_rad_s)
-        self.P += sigma_m**2 * G @ G.T
+    def inflate(self, clone: int, turn_rad: float, shift_m: float, speed_m_s: float) -> None:
+        self.P = self.inflated(clone, turn_rad, shift_m, speed_m_s)
+
+    def window_noise(self) -> tuple[Array, Array]:
+        """The covariances, up to the clones, that white noise of unit density over the window would have added.
+
+        The first is for the gyro, whose effect on the velocity is left out, and the second for the accelerometer.
+        """
+        rows = np.array([*(self.clone_rows(slot).start for slot in self.window), PHI.start])[
+            :, None
+        ] + np.arange(3)
+        shifts = rows + CLONE_POS.start
+        shifts[-1] = np.r_[POS]
+        t_s = (np.append(self._clone_ns[self.window], self.t_ns) - self.t_ns) * 1e-9
+        steps_s, middles_s = np.diff(t_s), 0.5 * (t_s[1:] + t_s[:-1])
+        since_s = np.maximum(t_s[:, None] - middles_s, 0)  # (poses, steps)
+        G_gyro, G_accel = np.zeros((2, self.CLONES.stop, len(steps_s), 3))
+        G_gyro[rows] = (since_s > 0)[:, None, :, None] * I3[:, None]
+        places = skew(np.vstack([self.p_clones[self.window], self.nav.p]))
+        G_gyro[shifts] = (since_s > 0)[:, None, :, None] * places[:, :, None]
+        G_gyro[VEL] = skew(self.nav.v)[:, None]
+        G_accel[shifts] = since_s[:, None, :, None] * I3[:, None]
+        G_accel[VEL] = I3[:, None]
+        gyro, accel = ((G * np.sqrt(steps_s)[:, None]).reshape(len(G), -1) for G in (G_gyro, G_accel))
+        return gyro @ gyro.T, accel @ accel.T
+
+    def add_noise(self, rows: slice, covariance: Array) -> None:
+        self.P[rows, rows] += covariance
+
+    def update(self, measurements: Sequence[kalman.Measurement]) -> Array:
+        """The Kalman update of the covariance. Returns the error, for an error model to correct by."""
+        return kalman.update(self.P, measurements)
+
+    def reset(self, nav: NavState, calibration: Calibration, P_core: Array) -> None:
+        """Replaces the core, and forgets all else."""
+        self.nav, self.calibration = nav, calibration
+        self.P[:] = 0
+        self.P[self.CORE, self.CORE] = P_core
 
     def clone_imu(self) -> None:
         self.marginalise_imu_clone()
-        self.imu_clone, self.P = self.nav, np.pad(self.P, (0, 15))
-        self.assign(self.IMU_CLONE, np.eye(15), NAV)
+        self.imu_clone, self.P = self.nav, np.pad(self.P, (0, NAV.stop))
+        self.assign(self.IMU_CLONE, np.eye(NAV.stop), NAV)
 
     def marginalise_imu_clone(self) -> None:
         self.imu_clone, self.P = None, self.P[: self.IMU_CLONE.start, : self.IMU_CLONE.start].copy()
@@ -101,11 +181,9 @@ class FilterState:
 
     def correct(self, error: Array) -> None:
         self.nav = self.nav.plus(error[NAV])
-        self.calibration = self.calibration.plus(error[CALIBRATION])
-        clones = error[self.CLONES].reshape(-1, 6)
-        turns = exp(clones[:, :3])
-        self.R_clones = turns @ self.R_clones
-        self.p_clones = apply(turns, self.p_clones) + apply(left_jacobian(clones[:, :3]), clones[:, 3:])
+        self.noise_probes += error[NOISE_PROBES].reshape(2, 6)
+        self.calibration = self.calibration.plus(error[self.CALIBRATION])
+        self.R_clones, self.p_clones, *_ = self.clones.plus(error[self.CLONES])
         self.landmarks += error[self.LANDMARKS].reshape(-1, 3)
         if self.imu_clone is not None:
             self.imu_clone = self.imu_clone.plus(error[self.IMU_CLONE])
@@ -113,8 +191,8 @@ class FilterState:
     def pose_rows(self) -> list[tuple[int, int]]:
         """Where φ and δp begin, for every pose in the state."""
         rows = [
-            (0, POS.start),
-            *((self.clone_rows(s).start, self.clone_rows(s).start + 3) for s in self.window),
+            (PHI.start, POS.start),
+            *((self.clone_rows(s).start, self.clone_rows(s).start + CLONE_POS.start) for s in self.window),
         ]
         return (
             rows
@@ -126,7 +204,7 @@ class FilterState:
         """(n, 4): the errors that turn everything about z or shift it. With DST they are constant."""
         N = np.zeros((len(self.P), 4))
         for phi, position in self.pose_rows():
-            N[phi + 2, 0], N[position : position + 3, 1:] = 1, I3
+            N[phi + YAW, 0], N[position : position + 3, 1:] = 1, I3
         return N
 
     def recentre(self) -> None:
@@ -168,7 +246,9 @@ class FilterState:
     def _move(self, R: Array, translation: Array) -> None:
         self.nav = self.nav.moved(R, translation)
         self.imu_clone = self.imu_clone and self.imu_clone.moved(R, translation)
-        self.R_clones, self.p_clones = R @ self.R_clones, self.p_clones @ R.T + translation
+        self.R_clones = R @ self.R_clones
+        self.p_clones = self.p_clones @ R.T + translation
+        self._clone_motions = self._clone_motions @ R.T
 
     def in_world(self, nav: NavState | None = None) -> NavState:
         """The IMU's state, or another of this filter's, with the origin added back."""

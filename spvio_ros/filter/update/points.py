@@ -11,7 +11,9 @@ from spvio_ros.arrays import Array
 from spvio_ros.filter.update.reprojection import Observations, Points, reproject
 from spvio_ros.geometry.rotations import apply, basis_around, cross, dot, norm, transposed, unit
 
+TYPICAL_DEPTH_M = 6.0
 MAX_INVERSE_DEPTH = 10.0  # 1/m
+_FARTHEST = 0.1  # of a prior's inverse depth
 _MIN_PARALLAX_SIGMAS = 4.0
 DAMPING = np.diag([1e-9, 1e-9, 1e-6])  # keeps a point's normal matrix invertible with no baseline
 
@@ -21,6 +23,7 @@ class DepthPrior(NamedTuple):
 
     mean: float
     sigma: float
+    mean_sigma: float = 0.0  # how far the mean itself may be off, which no number of points averages out
 
     def appended(self, points: Points, J_point: Array, columns: Array) -> tuple[Array, Array]:
         """Both with one more row for each point. The last of the columns is the residual."""
@@ -40,25 +43,42 @@ def base_views(observations: Observations) -> tuple[Array, Array]:
     return np.divmod(cosines.reshape(count, views * views).argmin(1), views)
 
 
+def parallaxes_rad(observations: Observations) -> Array:
+    """Of each track's base views: the θ of the paper's `baseframe sel`."""
+    j, k = base_views(observations)
+    tracks = np.arange(len(j))
+    return norm(cross(observations.bearings[tracks, j], observations.bearings[tracks, k]))
+
+
 def pose_only_point(observations: Observations) -> Points:
-    """The point on the first base view's ray, at the depth that the second gives it, with no iteration."""
+    """The point on the first base view's ray, at the depth that the second gives it, with no iteration (`3Dpos PO`)."""
     j, k = base_views(observations)
     tracks = np.arange(len(j))
     ray_j, ray_k = observations.bearings[tracks, j], observations.bearings[tracks, k]
-    across_k = cross(ray_k, np.stack([ray_j, observations.centres[k] - observations.centres[j]]))
+    across_k = cross(
+        ray_k, np.stack([ray_j, observations.centres[tracks, k] - observations.centres[tracks, j]])
+    )
     parallax, baseline = norm(across_k)
     rho = parallax / (baseline + 1e-12)
     # Bearings that diverge, or that noise alone could part, tell of rotation only.
-    significant = parallax * norm(observations.weights[tracks, j, 0]) > _MIN_PARALLAX_SIGMAS
+    significant = (
+        parallax * observations.calibration.lenses[0].fx > _MIN_PARALLAX_SIGMAS * observations.noise_px
+    )
     rho *= significant & (dot(across_k[0], across_k[1]) > 0)
     return Points(
-        observations.centres[j], ray_j, np.minimum(rho, MAX_INVERSE_DEPTH), basis_around(ray_j)[..., :2]
+        observations.centres[tracks, j],
+        ray_j,
+        np.minimum(rho, MAX_INVERSE_DEPTH),
+        basis_around(ray_j)[..., :2],
     )
 
 
 def triangulated_point(observations: Observations, prior: DepthPrior | None = None) -> Points:
     """The point with the least reprojection error in all views, by Gauss-Newton."""
     points = pose_only_point(observations)
+    if prior:  # with no baseline the depth formula gives noise
+        start = np.where(points.inverse_depths > 0, points.inverse_depths, prior.mean)
+        points = points._replace(inverse_depths=np.minimum(start, prior.mean + 3 * prior.sigma))
     finite = (points.inverse_depths > 0) | (prior is not None)
     for _ in range(2):
         fit = reproject(points, observations)
@@ -69,7 +89,8 @@ def triangulated_point(observations: Observations, prior: DepthPrior | None = No
         gradient = transposed(J) @ residuals
         step = np.linalg.solve(transposed(J) @ J + DAMPING, gradient)[..., 0]
         directions = unit(points.directions + apply(points.tangents, step[:, :2]))
-        rho = np.clip(points.inverse_depths + step[:, 2], 0, MAX_INVERSE_DEPTH) * finite
+        least = _FARTHEST * prior.mean if prior else 0  # a point at infinity would tell nothing of the path
+        rho = np.clip(points.inverse_depths + step[:, 2], least, MAX_INVERSE_DEPTH) * finite
         points = Points(points.centres, directions, rho, basis_around(directions)[..., :2])
     return points
 

@@ -2,6 +2,7 @@
 
 The base views' noise enters every residual of a track. Whitening that is the same as projecting the
 residuals off the three directions in which the point could move them, which batches over all tracks.
+See "The pose-only update" in docs/method.md, and the paper's `reproject PO`.
 """
 
 from __future__ import annotations
@@ -24,14 +25,14 @@ _TOE_IN_SIGMA_RAD = 1e-3
 class Constraints(NamedTuple):
     """What each of f tracks says of the clones, once its point is taken out."""
 
-    H: Array  # (f, 2 views, 6 clones)
+    H: Array  # (f, 2 views, the state's VISUAL rows)
     residuals: Array  # (f, 2 views)
     degrees: Array  # (f,) 2n - 3 for n observations; 0 for a point behind a camera
-    # The point's error is point_step - point_gain · (the clones' errors), with this covariance.
+    # The point's error is point_step - point_gain · (the VISUAL errors), with this covariance.
     point_step: Array
     point_gain: Array
     point_covariance: Array
-    per_toe_in: Array  # (f, 2 views) the residuals of one radian of error in every stereo disparity
+    per_shared: Array  # (f, 2 views) the residuals of 1σ of the error that all tracks share
 
 
 def constraints(
@@ -40,45 +41,49 @@ def constraints(
     count, views = observations.seen.shape
     fit = reproject(points, observations)
     view = np.arange(views)
-    stacked: Array = np.zeros((count, views, 2, 6 * clones + 2))
-    columns = 6 * (view // (views // clones))[:, None, None] + np.arange(6)
+    optics = fit.J_optics.shape[-1]
+    stacked: Array = np.zeros((count, views, 2, optics + 6 * clones + 2))
+    columns = optics + 6 * (view // (views // clones))[:, None, None] + np.arange(6)
+    stacked[..., :optics] = fit.J_optics
     stacked[:, view[:, None, None], np.arange(2)[:, None], columns] = fit.J_pose
     stacked[..., -1] = fit.residuals
     if views > clones:
-        along_baseline = unit(observations.centres[1::2] - observations.centres[::2])
-        stacked[:, 1::2, :, -2] = apply(observations.weights[:, 1::2], along_baseline)
-    stacked = stacked.reshape(count, 2 * views, 6 * clones + 2)
+        paired = (observations.seen[:, 1::2] & observations.seen[:, ::2])[..., None]
+        along_baseline = unit(observations.centres[:, 1::2] - observations.centres[:, ::2]) * paired
+        stacked[:, 1::2, :, -2] = _TOE_IN_SIGMA_RAD * apply(fit.J_ray[:, 1::2], along_baseline)
+    stacked = stacked.reshape(count, 2 * views, stacked.shape[-1])
     J = fit.J_point.reshape(count, 2 * views, 3)
     if prior:
         J, stacked = prior.appended(points, J, stacked)
+        stacked[:, -1, -2] = prior.mean_sigma / prior.sigma
     covariance = np.linalg.inv(transposed(J) @ J + DAMPING)
     gain = (covariance @ transposed(J)) @ stacked
     stacked -= J @ gain
     degrees = (2 * observations.seen.sum(1) - 3) * fit.in_front
-    H, per_toe_in, residuals = stacked[..., :-2], stacked[..., -2], stacked[..., -1]
-    return Constraints(H, residuals, degrees, gain[..., -1], gain[..., :-2], covariance, per_toe_in)
+    H, per_shared, residuals = stacked[..., :-2], stacked[..., -2], stacked[..., -1]
+    return Constraints(H, residuals, degrees, gain[..., -1], gain[..., :-2], covariance, per_shared)
 
 
-def chi_squares(tracks: Constraints, P_clones: Array) -> Array:
+def chi_squares(tracks: Constraints, P_visual: Array) -> Array:
     H = tracks.H
-    S = (H.reshape(-1, len(P_clones)) @ P_clones).reshape(H.shape) @ transposed(H) + np.eye(H.shape[1])
+    S = (H.reshape(-1, len(P_visual)) @ P_visual).reshape(H.shape) @ transposed(H) + np.eye(H.shape[1])
     return dot(tracks.residuals, np.linalg.solve(S, tracks.residuals[..., None])[..., 0])
 
 
-def misfits(tracks: Constraints, error_clones: Array) -> Array:
+def reduced_chi_squares(tracks: Constraints, error_visual: Array) -> Array:
     """Each track's mean squared residual, once the clones are corrected."""
-    left = tracks.residuals - apply(tracks.H, error_clones)
+    left = tracks.residuals - apply(tracks.H, error_visual)
     return dot(left, left) / np.maximum(tracks.degrees, 1)
 
 
 def summed(tracks: Constraints, weights: Array, columns: slice) -> Measurement:
-    """The error that all disparities share is taken out, afresh in each update."""
+    """The error that all tracks share is taken out, afresh in each update."""
     used = np.flatnonzero(weights)
     root = np.sqrt(weights[used])[:, None]
     H = (tracks.H[used] * root[..., None]).reshape(-1, tracks.H.shape[2])
     residuals = (tracks.residuals[used] * root).ravel()
-    toe_in = _TOE_IN_SIGMA_RAD * (tracks.per_toe_in[used] * root).ravel()
-    toe_in /= np.sqrt(1 + toe_in @ toe_in)
-    shared = H.T @ toe_in
-    A, b = H.T @ H - np.outer(shared, shared), H.T @ residuals - shared * (toe_in @ residuals)
+    common = (tracks.per_shared[used] * root).ravel()
+    common /= np.sqrt(1 + common @ common)
+    shared = H.T @ common
+    A, b = H.T @ H - np.outer(shared, shared), H.T @ residuals - shared * (common @ residuals)
     return from_information(A, b, columns)

@@ -15,22 +15,22 @@ from spvio_ros.arrays import Array
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import dot, transposed
 
-_MIN_WITNESSES = 10
-_JOLT_MISS = 0.4  # as a share of the gate
-_JOLT_SIGMAS = np.array([0.002, 0.003, 0.02])  # rad, m and m/s, tripled until the landmarks fit
-_MAX_JOLTS = 4
+_MIN_LANDMARKS = 10
+_INFLATE_ABOVE = 0.4  # as a fraction of the gate
+_INFLATION_SIGMAS = np.array([0.002, 0.003, 0.02])  # rad, m and m/s, tripled until the landmarks fit
+_MAX_INFLATIONS = 4
 
 
 class Innovations(NamedTuple):
     """For each of n landmarks: residual = J · error[columns] + noise of unit covariance."""
 
-    J: Array  # (n, rows, 15)
-    columns: Array  # (n, 15)
+    J: Array  # (n, rows, m)
+    columns: Array  # (n, m)
     residuals: Array  # (n, rows)
     limits: Array  # (n,) of χ²
 
-    def misses(self, P: Array) -> Array:
-        """Each one's χ², as a share of its limit."""
+    def relative_nis(self, P: Array) -> Array:
+        """Each one's normalised innovation squared, as a fraction of its limit."""
         J, columns, residuals, limits = self
         S = J @ P[columns[:, :, None], columns[:, None]] @ transposed(J) + np.eye(J.shape[1])
         return dot(residuals, np.linalg.solve(S, residuals[..., None])[..., 0]) / limits
@@ -45,28 +45,30 @@ class Innovations(NamedTuple):
         while chosen.any():
             rows = chosen.repeat(height)
             left = np.linalg.solve(S[np.ix_(rows, rows)], self.residuals[chosen].ravel()).reshape(-1, height)
-            misses = dot(left, left) / self.limits[chosen]
-            if misses.max() < 1:
+            nis = dot(left, left) / self.limits[chosen]
+            if nis.max() < 1:
                 break
-            chosen[np.flatnonzero(chosen)[misses.argmax()]] = False
+            chosen[np.flatnonzero(chosen)[nis.argmax()]] = False
         return chosen
 
 
 def gate(state: FilterState, clone: int, innovations: Innovations, in_front: Array) -> tuple[Array, int]:
-    """Which pass, and how many jolts were tried. The jolts stay in the state only if most then agree."""
-    misses = innovations.misses(state.P)
-    passed = in_front & (misses < 1)
-    if len(misses) < _MIN_WITNESSES or not _most(misses > _JOLT_MISS):
+    """Which pass, and how many inflations were tried. The last stays in the state only if most then agree."""
+    nis = innovations.relative_nis(state.P)
+    passed = in_front & (nis < 1)
+    if len(nis) < _MIN_LANDMARKS or not _most(nis > _INFLATE_ABOVE):
         return passed, 0
-    P_before, jolts = state.P.copy(), 0
-    while jolts < _MAX_JOLTS and _most(misses > _JOLT_MISS):
-        state.jolt(clone, _JOLT_SIGMAS * 3.0**jolts)
-        misses, jolts = innovations.misses(state.P), jolts + 1
-    agreeing = innovations.agreeing(state.P, in_front & (misses < 1))
+    inflations = 0
+    while inflations < _MAX_INFLATIONS and _most(nis > _INFLATE_ABOVE):
+        sigmas = _INFLATION_SIGMAS * 3.0**inflations
+        P = state.inflated(clone, *sigmas)
+        nis = innovations.relative_nis(P)
+        inflations += 1
+    agreeing = innovations.agreeing(P, in_front & (nis < 1))
     if _most(agreeing):
-        return agreeing, jolts
-    state.P[:] = P_before
-    return passed, jolts
+        state.inflate(clone, *sigmas)
+        return agreeing, inflations
+    return passed, inflations
 
 
 def _most(flags: Array) -> bool:

@@ -1,0 +1,83 @@
+"""Gives the calibration a heavy-tailed prior: tight, until the data prove it wrong.
+
+A loose calibration soaks up other errors, and a tight one that is wrong bends the path. Since the calibration
+is constant, its prior can be exchanged at any time, and the result is as if the wider one had been there
+from the start. See "A calibration that may be rough" in docs/method.md.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.filter.state.calibration import (
+    ACCEL_SCALE,
+    CAMERA_ROTATION,
+    GYRO_SCALE,
+    LEVER_ARM,
+    WHEEL_DIRECTION,
+    WHEEL_SCALE,
+    Calibration,
+    lens_blocks,
+)
+from spvio_ros.filter.state.state import FilterState
+
+INTRINSICS, DISTORTION = "intrinsics", "distortion"
+_WIDENING, _MAX_WIDENINGS = 4.0, 2
+_MIN_LOG_ODDS = 5.0
+_MAX_VARIANCE_LEFT = 0.4
+
+
+def parts_of(calibration: Calibration) -> dict[str, Array]:
+    """The rows that are estimated, of each part that may be rough by itself."""
+    rows, lenses = np.arange(len(calibration.sigmas)), lens_blocks(calibration.given)
+    parts = {
+        INTRINSICS: np.concatenate([rows[block][:4] for block in lenses]),
+        DISTORTION: np.concatenate([rows[block][4:] for block in lenses]),
+        "camera rotation": rows[CAMERA_ROTATION],
+        "lever arm": rows[LEVER_ARM],
+        "gyro scale": rows[GYRO_SCALE],
+        "accelerometer scale": rows[ACCEL_SCALE],
+        "wheels": np.r_[WHEEL_SCALE, WHEEL_DIRECTION],
+    }
+    estimated = {name: own[calibration.sigmas[own] > 0] for name, own in parts.items()}
+    return {name: own for name, own in estimated.items() if len(own)}
+
+
+def widened(calibration: Calibration, name: str) -> Calibration:
+    """With a wider prior for one part, if that is estimated and may still be widened."""
+    rows = parts_of(calibration).get(name)
+    if rows is None or calibration.rough.count(name) >= _MAX_WIDENINGS:
+        return calibration
+    sigmas = calibration.sigmas.copy()
+    sigmas[rows] *= _WIDENING
+    return replace(calibration, sigmas=sigmas, rough=(*calibration.rough, name))
+
+
+def widen_refuted_prior(state: FilterState) -> Array | None:
+    """Widens the prior that the data refute most clearly, if any. Returns the correction that follows."""
+    calibration, change = state.calibration, 1 / _WIDENING**2 - 1
+    best, best_log_odds = None, _MIN_LOG_ODDS
+    for name, rows in parts_of(calibration).items():
+        if calibration.rough.count(name) < _MAX_WIDENINGS:
+            sigmas = calibration.sigmas[rows]
+            left, axes = np.linalg.eigh(state.P[np.ix_(rows, rows)] / np.outer(sigmas, sigmas))
+            shrinkage = 1 + change * np.minimum(left, 1)
+            moved = (calibration.offsets[rows] / sigmas) @ axes
+            # A value that creeps where the data say little is a bias of the filter, and no evidence.
+            evidence = moved**2 * (left < _MAX_VARIANCE_LEFT)
+            log_odds = -0.5 * (np.log(_WIDENING**2 * shrinkage) + change * evidence / shrinkage).sum()
+            if log_odds > best_log_odds:
+                best, best_log_odds = (
+                    (name, rows, axes / sigmas[:, None], change / shrinkage, moved),
+                    log_odds,
+                )
+    if best is None:
+        return None
+    name, rows, axes, weights, moved = best
+    cross = state.P[:, rows] @ axes
+    state.P -= (cross * weights) @ cross.T
+    state.calibration = widened(calibration, name)
+    return -cross @ (weights * moved)
