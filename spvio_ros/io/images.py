@@ -16,7 +16,6 @@ from spvio_ros.errors import InputError
 from spvio_ros.io.contrast import ContrastWindow
 from spvio_ros.sensors.cameras.lens import MAX_IMAGE_SIDE_PX
 
-BitDepth = ContrastWindow  # its old name
 MAX_IMAGE_PIXELS = 1 << 26
 MAX_IMAGE_FILE_BYTES = 1 << 28
 

@@ -121,28 +121,32 @@ def make_lens(
         )
 
 
+def _kalibr_distortion(camera: Entry, projection: str) -> tuple[str, list[float]]:
+    """The whole lens's model, and the coefficients that are not among the intrinsics."""
+    # Files of other tools leave out a distortion that the model does not need.
+    named = camera.get("distortion_model") if KALIBR_MODELS[projection][2] else camera["distortion_model"]
+    if named is None or named.text().lower() == "none":
+        return projection, [0.0] * 4 if projection == "unified" else []
+    model = model_of(named)
+    key = "distortion_coefficients" if "distortion_coefficients" in camera else "distortion_coeffs"
+    distortion = camera[key].numbers()
+    if projection in ("radial-tangential", "equidistant") or model == projection == "fov":
+        return model, distortion
+    if model == "radial-tangential" and projection == "unified":
+        return projection, distortion
+    if model == "radial-tangential" and not any(distortion):
+        return projection, []
+    raise named.fault(
+        f"the {projection} model cannot have {model} distortion",
+        f"Calibrate it with the distortion_model {KALIBR_MODELS[projection][1]}",
+    )
+
+
 def read_kalibr_lens(camera: Entry) -> Lens:
     """EuRoC's sensor.yaml has the same keys, but for the coefficients."""
     projection = model_of(camera["camera_model"]) if "camera_model" in camera else "radial-tangential"
     leading = KALIBR_MODELS[projection][2]
     intrinsics = camera["intrinsics"].numbers(leading + 4)
-    # Files of other tools leave out a distortion that the model does not need.
-    named = camera.get("distortion_model") if leading else camera["distortion_model"]
-    model, distortion = "radial-tangential", []
-    if named and named.text().lower() != "none":
-        key = "distortion_coefficients" if "distortion_coefficients" in camera else "distortion_coeffs"
-        model, distortion = model_of(named), camera[key].numbers()
-    if leading:
-        if model != "radial-tangential" or (projection != "unified" and any(distortion)):
-            raise camera["distortion_model"].fault(
-                f"the {projection} model cannot have {model} distortion",
-                f"Calibrate it with the distortion_model {KALIBR_MODELS[projection][1]}",
-            )
-        model, distortion = projection, (distortion or [0.0] * 4) if projection == "unified" else []
-    return make_lens(
-        camera,
-        model,
-        camera["resolution"].numbers(2),
-        intrinsics[leading:],
-        intrinsics[:leading] + distortion,
-    )
+    model, distortion = _kalibr_distortion(camera, projection)
+    size_px = camera["resolution"].numbers(2)
+    return make_lens(camera, model, size_px, intrinsics[leading:], intrinsics[:leading] + distortion)

@@ -107,9 +107,16 @@ def test_basalts_unified_model_is_meis_with_another_focal_length(tmp_path):
     assert lens.project(np.array([1, 2, 0.5])) == pytest.approx(meis.project(np.array([1, 2, 0.5])))
 
 
+def test_kalibrs_omni_may_have_no_distortion(tmp_path):
+    path = edited(files.kalibr(tmp_path, make_rig("unified")), "radtan", "none")
+    assert load_rig(path).cameras[0].lens.distortion == (1.8, 0, 0, 0, 0)
+
+
 def test_lenses_that_only_sound_like_ours_are_refused(tmp_path):
     with pytest.raises(InputError, match="unified model cannot have equidistant distortion"):
         load_rig(edited(files.kalibr(tmp_path / "a", make_rig("unified")), "radtan", "equidistant"))
+    with pytest.raises(InputError, match="fov model cannot have radial-tangential distortion"):
+        load_rig(edited(files.kalibr(tmp_path / "b", make_rig()), "pinhole", "fov"))
     files.kimera(tmp_path, make_rig())
     edited(tmp_path / "LeftCameraParams.yaml", "pinhole", "omni\nomni_affine: [1, 0, 0]")
     with pytest.raises(InputError, match="Scaramuzza"):
