@@ -17,7 +17,7 @@ from spvio_ros.mapping.keyframes import Observation, View, describe, triangulate
 from spvio_ros.mapping.map_file import SavedMap
 from spvio_ros.mapping.odometry_chain import OdometryChain, Repair
 from spvio_ros.mapping.pose_graph import Kind, PoseGraph, Relative, Routes, between, chi_square, difference
-from spvio_ros.mapping.recognition import Match, PlaceRecogniser
+from spvio_ros.mapping.recognition import Match, PlaceRecogniser, implied
 from spvio_ros.sensors.rig import Rig
 
 _WINDOW_NODES = 4  # a keyframe's depths come from the frames of so many views on either side
@@ -192,11 +192,12 @@ class KeyframeMap:
     def _close_loop(self, matches: list[Match], routes: Routes, was_matching: bool) -> None:
         first = [m for m in matches if m.keyframe < self._chain.first_node and not self._localised]
         best = max(first or matches, key=lambda match: (match.node, match.inliers))
-        pose, implied = self._graph.poses(best.node), best.implied(self._graph, best.node)
+        pose = self._graph.poses(best.node)
+        (there,), (P_there,) = implied([best], self._graph, best.node)
         in_saved_map = best.keyframe < self._chain.first_node
         bridged, joined = routes.bridge(best.keyframe), in_saved_map and not self._localised
         if joined:
-            self._chain.move(motion_between(pose, implied.pose))
+            self._chain.move(motion_between(pose, there))
             self._localised = True
         for match in matches:
             # The matches of one keyframe share the errors of its points, so each says less than the last.
@@ -204,7 +205,7 @@ class KeyframeMap:
             self._graph.add_edge(match.keyframe, match.node, measured, Kind.PLACE)
         self._has_matches = True
         self._unoptimised_views = max(self._unoptimised_views, 1)
-        error, relocalised = difference(implied.pose, pose), joined or bool(bridged)
+        error, relocalised = difference(there, pose), joined or bool(bridged)
         if relocalised or not was_matching:
             spans_ns = [(b.start_ns, b.end_ns) for end in bridged for b in self._chain.blind_stretches(end)]
             keyframe_ns = self._database.keyframes[best.keyframe].t_ns
@@ -212,7 +213,7 @@ class KeyframeMap:
                 best, keyframe_ns, float(norm(error[:3])), relocalised, in_saved_map, spans_ns
             )
             self._recognitions += (found,)
-        if relocalised or not was_matching or chi_square(error, implied.P) > _URGENT_CHI_SQUARE:
+        if relocalised or not was_matching or chi_square(error, P_there) > _URGENT_CHI_SQUARE:
             self._optimise()
 
     def _optimise(self) -> None:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy.spatial import cKDTree
 
 from spvio_ros.arrays import Array
 from spvio_ros.estimate import Estimate
+from spvio_ros.frontend.corners import strong_corners
 from spvio_ros.geometry.rotations import apply, cross, dot, norm, unit
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sensors.rig import Camera, Rig
@@ -81,10 +81,11 @@ def describe(image: Array, estimate: Estimate, tracks: Tracks, camera: Camera) -
     scale = min(1.0, _FOCAL_PX * raw_pixel_rad)
     small = _shrunk(image, scale)
     tracked = tracks.pixels * scale
-    found = cv2.goodFeaturesToTrack(small, _CORNERS, _CORNER_QUALITY, _CORNER_SPACING_PX)
-    corners = np.empty((0, 2)) if found is None else found.reshape(-1, 2).astype(float)
-    if len(tracked) and len(corners):  # a twin would fail the ratio test
-        corners = corners[cKDTree(tracked).query(corners)[0] > 0.6 * _CORNER_SPACING_PX]
+    # The front end's own detector, as only that finds its corners again. A twin would fail the ratio test.
+    free = np.full_like(small, 255)
+    for u, v in np.maximum(np.rint(tracked).astype(int) - 2, 0).tolist():
+        free[v : v + 5, u : u + 5] = 0
+    corners = strong_corners(small, free, _CORNER_QUALITY, _CORNER_SPACING_PX)[:_CORNERS]
     pixels = np.concatenate([tracked, corners])
     inside = ((pixels >= _EDGE_PX) & (pixels < np.array(small.shape[::-1]) - _EDGE_PX - 1)).all(1)
     if camera.mask is not None:

@@ -23,6 +23,7 @@ _CONVERGED = 2e-3  # m and rad
 _MAX_ITERATIONS = 12
 _LOOSE_M = 0.5  # an edge with a larger σ does not put its ends in one segment
 _ROUTE_INFLATION = 9.0  # for a gate: drift has long tails, and is alike from one edge to the next
+_UNKNOWN_P = np.diag([1e6, 1e6, 1e6, 10.0]) ** 2  # between parts that nothing joins
 _NEWER_ANCHOR_PENALTY = 10.0
 
 
@@ -47,11 +48,17 @@ _EDGE = np.dtype(
 
 def yaw_matrix(yaw_rad: Array, size: int = 3) -> Array:
     """Rotations about z, padded with ones on the diagonal to (..., size, size)."""
-    R = np.tile(np.eye(size), (*np.shape(yaw_rad), 1, 1))
-    R[..., 0, 0] = R[..., 1, 1] = np.cos(yaw_rad)
-    R[..., 1, 0] = np.sin(yaw_rad)
-    R[..., 0, 1] = -R[..., 1, 0]
+    R = _identities(np.shape(yaw_rad), size)
+    cosine, sine = np.cos(yaw_rad), np.sin(yaw_rad)
+    R[..., 0, 0] = R[..., 1, 1] = cosine
+    R[..., 1, 0], R[..., 0, 1] = sine, -sine
     return R
+
+
+def _identities(shape: tuple[int, ...], size: int) -> Array:
+    flat = np.zeros((*shape, size * size))
+    flat[..., :: size + 1] = 1
+    return flat.reshape(*shape, size, size)
 
 
 def yaw_of(R: Array) -> Array:
@@ -78,7 +85,7 @@ def difference(a: Array, b: Array) -> Array:
 
 def lever(offset_m: Array) -> Array:
     """(..., 4, 4): how an error of a pose moves another that is fixed to it, at this offset."""
-    J = np.tile(np.eye(4), (*offset_m.shape[:-1], 1, 1))
+    J = _identities(offset_m.shape[:-1], 4)
     J[..., 0, 3], J[..., 1, 3] = -offset_m[..., 1], offset_m[..., 0]
     return J
 
@@ -134,8 +141,10 @@ class PoseGraph:
     def poses(self, nodes: Array | slice | int = slice(None)) -> Array:
         """In `map`."""
         anchors, own = self._anchors[nodes], self._poses[nodes]
-        free = (anchors == np.arange(len(self))[nodes])[..., None]
-        return np.where(free, own, compose(self._poses[anchors], own))
+        free = anchors == np.arange(len(self))[nodes]
+        return (
+            own.copy() if free.all() else np.where(free[..., None], own, compose(self._poses[anchors], own))
+        )
 
     def add_node(self, pose: Array) -> int:
         self._anchors = np.append(self._anchors, len(self))
@@ -274,36 +283,40 @@ class Routes:
         order = np.argsort(variances, kind="stable")
         self._pairs, surest = np.unique(self._pair(edges["start"], edges["end"])[order], return_index=True)
         self._rows = order[surest]
-        links = sparse.csr_matrix((variances[self._rows], divmod(self._pairs, len(poses))), (len(poses),) * 2)
+        starts, ends = divmod(self._pairs, len(poses))
+        row_offsets = starts.searchsorted(np.arange(len(poses) + 1))
+        links = sparse.csr_matrix((variances[self._rows], ends, row_offsets), (len(poses),) * 2)
         self._next = csgraph.dijkstra(links, False, node, return_predecessors=True)[1].tolist()
 
-    def covariance(self, start: int) -> Array | None:
-        """4 x 4 along `map`'s axes: of the node's pose, given that of `start`. None if nothing joins them."""
-        rows = self._route(start)
-        if rows is None:
-            return None
+    def covariances(self, starts: list[int]) -> Array:
+        """(n, 4, 4) along `map`'s axes: of the node's pose, given that of each of `starts`."""
+        rows, owners, joined = self._routes(starts)
         edges = self._edges[rows]
         J = lever(self._poses[self._node] - self._poses[edges["end"]])
         J = J @ yaw_matrix(self._poses[edges["start"], 3], 4)
-        inflation = np.where(edges["blind"], 1, _ROUTE_INFLATION)[:, None, None]
-        return (inflation * J @ edges["P"] @ transposed(J)).sum(0)
+        terms = (J @ edges["P"] @ transposed(J)).reshape(-1, 16)
+        inflations = (owners == np.arange(len(starts))[:, None]) * np.where(
+            edges["blind"], 1, _ROUTE_INFLATION
+        )
+        return np.where(joined[:, None, None], (inflations @ terms).reshape(-1, 4, 4), _UNKNOWN_P)
 
     def bridge(self, start: int) -> list[int]:
         """Notes that a match joins `start` to the node. Returns the ends of the blind edges between them."""
-        rows = self._route(start)
-        if rows is None:
-            return []
+        rows = self._routes([start])[0]
         rows = rows[self._edges["blind"][rows]]
         self._edges["blind"][rows] = False
         return self._edges["end"][rows].tolist()
 
-    def _route(self, start: int) -> Array | None:
-        nodes = [int(self._anchors[start])]
-        while nodes[-1] != self._node:
-            nodes.append(self._next[nodes[-1]])
-            if nodes[-1] < 0:
-                return None
-        return self._rows[self._pairs.searchsorted(self._pair(np.array(nodes[:-1]), np.array(nodes[1:])))]
+    def _routes(self, starts: list[int]) -> tuple[Array, Array, Array]:
+        """The edges of all routes, the route that each is on, and which routes exist."""
+        steps, joined = [], []
+        for route, node in enumerate(self._anchors[starts].tolist()):
+            while (following := self._next[node]) >= 0:
+                steps += node, following, route
+                node = following
+            joined.append(node == self._node)
+        nodes, followers, routes = np.array(steps, int).reshape(-1, 3).T
+        return self._rows[self._pairs.searchsorted(self._pair(nodes, followers))], routes, np.array(joined)
 
     def _pair(self, a: Array, b: Array) -> Array:
         return np.minimum(a, b) * len(self._poses) + np.maximum(a, b)

@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.geometry.rotations import norm
+from spvio_ros.geometry.rotations import transposed
 from spvio_ros.mapping.keyframe_database import KeyframeDatabase
 from spvio_ros.mapping.keyframes import View
 from spvio_ros.mapping.pose_graph import (
     PoseGraph,
     Relative,
     Routes,
+    between,
     chi_square,
+    compose,
     difference,
     lever,
     yaw_matrix,
@@ -42,12 +44,14 @@ class Match:
     repeats: int  # recent matches of the same keyframe
     accepted: bool = False
 
-    def implied(self, graph: PoseGraph, node: int) -> Relative:
-        """Where this match and the odometry since put a node, in `map`."""
-        keyframe, own, later = graph.poses(np.array([self.keyframe, self.node, node]))
-        located = Relative(keyframe, np.zeros((4, 4))).then(self.relative)
-        offset = yaw_matrix(located.pose[3] - own[3], 4) @ (later - own)
-        return Relative(located.pose + offset, lever(offset) @ located.P @ lever(offset).T)
+
+def implied(matches: list[Match], graph: PoseGraph, node: int) -> tuple[Array, Array]:
+    """Where each match and the odometry since put a node in `map` (n, 4), and the match's covariance there."""
+    keyframes, own = graph.poses(np.array([(m.keyframe, m.node) for m in matches])).swapaxes(0, 1)
+    located = compose(keyframes, np.array([m.relative.pose for m in matches]))
+    poses = compose(located, between(own, graph.poses(node)))
+    J = lever(poses - located) @ yaw_matrix(keyframes[:, 3], 4)
+    return poses, J @ np.array([m.relative.P for m in matches]) @ transposed(J)
 
 
 class PlaceRecogniser:
@@ -76,8 +80,9 @@ class PlaceRecogniser:
         self._recent += found
         if not found:
             return []
-        implied = [self._carried(match, node, routes) for match in self._recent]
-        poses, P = np.array([i.pose for i in implied]), np.array([i.P for i in implied])
+        poses, P = implied(self._recent, self._graph, node)
+        R = yaw_matrix(poses[:, 3] - self._graph.poses(node)[3], 4)
+        P += R @ routes.covariances([match.node for match in self._recent]) @ transposed(R)
         segments = None
         accepted = []
         for k in range(len(self._recent) - len(found), len(self._recent)):
@@ -102,46 +107,30 @@ class PlaceRecogniser:
                         accepted.append(match)
         return accepted
 
-    def _carried(self, match: Match, node: int, routes: Routes) -> Relative:
-        pose, P = match.implied(self._graph, node)
-        if match.node == node:
-            return Relative(pose, P)
-        R = yaw_matrix(pose[3] - self._graph.poses(node)[3], 4)
-        return Relative(pose, P + R @ routes.covariance(match.node) @ R.T)
-
     def _find(self, view: View, node: int, routes: Routes) -> list[Match]:
         """The likeliest keyframes that the geometry confirms and the odometry allows."""
         candidates = self._database.candidates(view, _MIN_VOTES)[:_CANDIDATES]
-        pose, found = self._graph.poses(node), []
-        tries = _TRIES_WHILE_MATCHING if self.matching else _TRIES
-        covariances = {number: routes.covariance(number) for number in candidates}
-        candidates = [n for n, P in covariances.items() if P is None or self._may_overlap(view, pose, n, P)]
+        if not candidates:
+            return []
+        pose, P = self._graph.poses(node), routes.covariances(candidates)
+        # A quick form of the gate first, so that look-alikes elsewhere do not use up the tries.
+        order = np.flatnonzero(self._database.may_overlap(view, pose, candidates, P)).tolist()
         # After the likeliest comes the one that would tell most: it may be older, with drift in between.
-        sizes = {n: np.inf if P is None else P[:3, :3].trace() for n, P in covariances.items()}
+        variances = np.einsum("nii->n", P[:, :3, :3])
         if (
-            len(candidates) > 2
-            and sizes[loosest := max(candidates, key=sizes.__getitem__)] > _LOOSER * sizes[candidates[0]]
+            order
+            and variances[loosest := max(order, key=variances.__getitem__)] > _LOOSER * variances[order[0]]
         ):
-            candidates.insert(1, candidates.pop(candidates.index(loosest)))
-        for number in candidates[:tries]:
-            P = covariances[number]
-            if located := locate(view, self._database.keyframes[number]):
-                repeats = sum(earlier.keyframe == number for earlier in self._recent)
-                match = Match(number, node, view.estimate.t_ns, *located, repeats)
-                implied = match.implied(self._graph, node)
-                if P is None or chi_square(difference(implied.pose, pose), P + implied.P) < _GATE_CHI_SQUARE:
+            order.insert(1, order.pop(order.index(loosest)))
+        found = []
+        for k in order[: _TRIES_WHILE_MATCHING if self.matching else _TRIES]:
+            if located := locate(view, self._database.keyframes[candidates[k]]):
+                repeats = sum(earlier.keyframe == candidates[k] for earlier in self._recent)
+                match = Match(candidates[k], node, view.estimate.t_ns, *located, repeats)
+                there, P_there = implied([match], self._graph, node)
+                if chi_square(difference(there, pose), P[k] + P_there)[0] < _GATE_CHI_SQUARE:
                     found.append(match)
         return found
-
-    def _may_overlap(self, view: View, pose: Array, number: int, P: Array) -> bool:
-        """A quick form of the gate, which keeps look-alikes elsewhere from using up the tries."""
-        keyframe, there = self._database.keyframes[number], self._graph.poses(number)
-        axis = yaw_matrix(pose[3] - there[3]) @ view.R_node_cam[:, 2]
-        half_angle_rad = np.arccos(np.clip((keyframe.bearings @ keyframe.axis).min(), -1, 1))
-        turned_rad = np.arccos(np.clip(axis @ keyframe.axis, -1, 1))
-        depth_m = 1 / max(np.median(keyframe.inverse_depths), 1e-3)
-        near = norm((pose - there)[:3]) < depth_m + 5 * np.sqrt(P[:3, :3].trace())
-        return bool(near and turned_rad < 2 * half_angle_rad + 5 * np.sqrt(P[3, 3]))
 
 
 def _weight(matches: list[Match]) -> int:
