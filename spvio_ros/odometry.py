@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
@@ -11,10 +13,12 @@ from spvio_ros.errors import InputError
 from spvio_ros.estimate import BacktrackReport, Dropout, Estimate, InitialState, PlaceMatch
 from spvio_ros.frontend.views import checked_views, copied
 from spvio_ros.geometry.trajectory import Trajectory
+from spvio_ros.io.contrast import ContrastWindow
 from spvio_ros.io.trajectories import write_tum
 from spvio_ros.pipeline.stages import Pipeline
+from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sensors.rig import Rig, rigid
-from spvio_ros.sync.sequencer import Views
+from spvio_ros.sync.sequencer import View, Views
 
 
 class Odometry:
@@ -46,6 +50,7 @@ class Odometry:
         self._sequencer = self.pipeline.tracking.sequencer
         self._estimator = self.pipeline.estimation.estimator
         self._mapper = self.pipeline.estimation.mapper
+        self._contrast_windows = [ContrastWindow() for _ in rig.cameras]
         self._completed: list[Estimate] = []  # kept for the next call, should this one raise
 
     def add_imu(
@@ -66,10 +71,12 @@ class Odometry:
 
         Args:
             t_ns: The middle of the exposure on the camera's clock, in whole nanoseconds.
-            images: One view, or a sequence with one for each camera. A view is a raw uint8 image,
-                height x width grey or height x width x 3 BGR; `Tracks` from a tracker of your own; or None.
+            images: One view, or a sequence with one for each camera. A view is a raw image, height x width
+                uint8 or uint16 grey, or height x width x 3 uint8 BGR; `Tracks` from your own tracker; or None.
         """
-        views = images if callable(images) else checked_views(copied(images), self._given_rig)
+        views = (
+            images if callable(images) else checked_views(self._in_8_bits(copied(images)), self._given_rig)
+        )
         self._sequencer.add_frame(t_ns, views)
         return self._advance()
 
@@ -91,6 +98,17 @@ class Odometry:
         estimates = self._advance(finished=True)
         self.pipeline.estimation.finish()
         return estimates
+
+    def _in_8_bits(self, given: View | Sequence[View]) -> list[View]:
+        views = (
+            list(given)
+            if isinstance(given, Iterable) and not isinstance(given, (np.ndarray, Tracks))
+            else [given]
+        )
+        for camera, (view, window) in enumerate(zip(views, self._contrast_windows, strict=False)):
+            if isinstance(view, np.ndarray) and view.dtype == np.uint16 and view.ndim == 2 and view.size:
+                views[camera] = window.narrowed(view)
+        return views
 
     def _advance(self, finished: bool = False) -> list[Estimate]:
         for frame in self.pipeline.tracking.ready_frames(finished=finished):

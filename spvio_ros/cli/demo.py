@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from spvio_ros.cli import options
-from spvio_ros.cli.run import print_outcome, report
+from spvio_ros.cli.run import print_outcome, print_verdict, report
 
 _FLIGHT_S = 55.0
 _BLACKOUT_S = (12.0, 30.0)  # start, duration
@@ -23,7 +23,7 @@ _BLACKOUT_S = (12.0, 30.0)  # start, duration
     help="The folder for the results.",
 )
 def demo(out: Path) -> None:
-    """Fly a rendered hall, lose the camera, repair the path."""
+    """Fly a rendered hall, lose the camera, find the place again, and repair the path."""
     from spvio_ros.evaluation.report import Report
     from spvio_ros.odometry import Odometry
     from spvio_ros.pipeline.offline_runner import replay
@@ -42,3 +42,4 @@ def demo(out: Path) -> None:
     report(outcome, flight.truth, "Rendered flight")
     title = f"A simulated flight from above, with {_BLACKOUT_S[1]:g} s of black images"
     click.echo(f"Before and after: {Report(outcome, flight.truth).save_before_and_after(title)}")
+    print_verdict(outcome)

@@ -34,6 +34,7 @@ class GapBuffer:
         self._imu: list[ImuWindow] = []
         self._stamps_ns: list[int] = []
         self._velocities: list[tuple[int, StateWithCovariance]] = []
+        self._wheel_velocities: list[tuple[int, StateWithCovariance]] = []
         self._before: StateWithCovariance | None = None
         self._cloned_ns = 0
         self._resumed: int | None = None
@@ -45,16 +46,17 @@ class GapBuffer:
     def too_long(self, state: FilterState) -> bool:
         return not self.recovering and state.t_ns - self._start_ns > self._config.max_gap_s * 1e9 + _START_NS
 
-    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool) -> None:
+    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool, rolling: bool) -> None:
         """Call once for each pose."""
         self._imu.append(imu.between(self._latest_ns, state.t_ns))
         self._stamps_ns.append(state.t_ns)
         if at_rest and not self.recovering and self._at_rest_until_ns == self._latest_ns:
             self._at_rest_until_ns = state.t_ns
         self._latest_ns = state.t_ns
-        spaced = not self._velocities or state.t_ns - self._velocities[-1][0] >= _VELOCITY_SPACING_NS
-        if self._resumed is not None and spaced and self._config.backtrack_measurement == "velocity":
-            self._velocities.append((state.t_ns, StateWithCovariance(state.nav, state.P[NAV, NAV].copy())))
+        if rolling and not self.recovering:
+            _note_velocity(self._wheel_velocities, state)
+        if self._resumed is not None and self._config.backtrack_measurement == "velocity":
+            _note_velocity(self._velocities, state)
 
     def begin_recovery(self, cloned_ns: int, before: StateWithCovariance) -> None:
         """The filter has cloned its state at that instant, and `before` is what it assumed of it."""
@@ -90,4 +92,10 @@ class GapBuffer:
             StateWithCovariance(state.imu_clone, state.P[state.IMU_CLONE, state.IMU_CLONE].copy()),
             state.in_world(state.imu_clone),
             list(self._velocities),
+            list(self._wheel_velocities),
         )
+
+
+def _note_velocity(velocities: list[tuple[int, StateWithCovariance]], state: FilterState) -> None:
+    if not velocities or state.t_ns - velocities[-1][0] >= _VELOCITY_SPACING_NS:
+        velocities.append((state.t_ns, StateWithCovariance(state.nav, state.P[NAV, NAV].copy())))

@@ -43,6 +43,7 @@ class Job(NamedTuple):
     refined: StateWithCovariance  # the same state, after the recovery
     refined_in_odom: NavState
     velocities: Sequence[tuple[int, StateWithCovariance]]  # if any, the paper's measurement is used instead
+    wheel_velocities: Sequence[tuple[int, StateWithCovariance]]  # within the gap
 
 
 def repair(job: Job, model: ImuModel, known: KnownPoses | None) -> PoseCorrection:
@@ -80,6 +81,7 @@ def _measured(job: Job, known: KnownPoses | None) -> Gap:
         scale_sigma = _VELOCITY_SCALE_SIGMA
     else:  # the cloned state's covariance already holds the uncertainty of the scale
         recovered, scale_sigma = [Recovered.full_state(job.gap.cloned_ns, job.assumed, job.refined)], 0.0
+    recovered += [Recovered.velocity(*velocity, _VELOCITY_INFLATION) for velocity in job.wheel_velocities]
     poses = []
     for index, pose in zip(*known, strict=True) if known else ():
         t_ns, live = job.stamps_ns[index - job.first], job.live[index - job.first]

@@ -54,9 +54,6 @@ class DropoutLog:
     def note_restart(self) -> None:
         self._restarted = True
 
-    def apply(self, *, only_due: bool = False) -> None:
-        """Nothing is left to do here: see `hand_over`."""
-
     def waiting_spans(self) -> list[range]:
         """The poses whose repairs wait for `backtrack`."""
         with self._lock:

@@ -100,10 +100,10 @@ class Recovery:
             if self._gap_buffer:
                 self._gap_buffer.mark_steady()
 
-    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool) -> None:
-        """Call once for each pose."""
+    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool, rolling: bool = False) -> None:
+        """Call once for each pose. `rolling` says that the wheels have updated the filter."""
         for gap_buffer in filter(None, (self._gap_buffer, self._suspected)):
-            gap_buffer.record(state, imu, at_rest)
+            gap_buffer.record(state, imu, at_rest, rolling)
         if self._gap_buffer and self._gap_buffer.too_long(state):
             self._dropout_log.give_up("it is longer than max_gap_s")
             self._gap_buffer, self.any_too_long = None, True

@@ -12,17 +12,20 @@ from matplotlib.figure import Figure
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.evaluation.metrics import Comparison
+from spvio_ros.geometry.rotations import from_quaternion, inverse, transform
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.io.results import CORRECTED, LIVE, REPORT, read_states, vectors
 from spvio_ros.io.trajectories import read_trajectory
+from spvio_ros.mapping.corrected_path import moved
 from spvio_ros.pipeline.offline_runner import Outcome
 
 _TRUTH, _BLUE, _ORANGE, _GAP = "#444444", "#1769aa", "#e07b00", "#d62f4b"
 _AXES = ("#c0392b", "#2e8b57", _BLUE)
+_MATCH_MARKS = {"loops": ("o", "#2e8b57", 6), "relocalisations": ("*", "#7b2cbf", 14)}
 _STAGES = {
     "estimate": "Not corrected",
     "live": "Live, coasting on the IMU",
-    "corrected": "After the backtrack",
+    "corrected": "Corrected",
 }
 
 
@@ -36,6 +39,10 @@ def tidy(axes: Axes, title: str, xlabel: str = "", ylabel: str = "") -> None:
         axes.spines[side].set_visible(False)
 
 
+def _first_pose(path: Trajectory) -> Array:
+    return transform(from_quaternion(path.orientations_xyzw[0]), path.positions_m[0])
+
+
 class Report:
     """Drawn from the files of a run that has poses. A truth that does not cover the run is left out."""
 
@@ -45,9 +52,15 @@ class Report:
         self._gaps = outcome.summary["dropouts"]
         # Each path by its label. Without a correction the two files are the same.
         files = {"estimate": (LIVE, _BLUE)}
-        if any(gap["corrected"] for gap in self._gaps):
+        self._matches = {kind: outcome.summary[kind] for kind in _MATCH_MARKS}
+        if any(gap["corrected"] for gap in self._gaps) or any(self._matches.values()):
             files = {"live": (LIVE, _ORANGE), "corrected": (CORRECTED, _BLUE)}
         self._paths = {label: read_trajectory(outcome.folder / name) for label, (name, _) in files.items()}
+        # Everything is drawn in odom. A saved map's frame is another, so the first poses are made to meet.
+        live, last = self._paths[next(iter(files))], self._paths[list(files)[-1]]
+        self._T_odom_map = _first_pose(live) @ inverse(_first_pose(last))
+        poses = moved(self._T_odom_map, np.column_stack([last.positions_m, last.orientations_xyzw]))
+        self._paths[list(files)[-1]] = Trajectory(last.t_ns, poses[:, :3], poses[:, 3:])
         self._colours = {label: colour for label, (_, colour) in files.items()}
         self._compared: dict[str, Comparison] = {}
         with suppress(InputError):
@@ -72,7 +85,9 @@ class Report:
         self._draw_states([figure.add_subplot(grid[3, column]) for column in range(4)])
         summary = self._outcome.summary
         facts = [self.ate_text or "No ground truth", f"{summary['poses']} poses"]
-        facts += [f"{key}: {len(summary[key])}" for key in ("dropouts", "warnings") if summary[key]]
+        facts += [
+            f"{key}: {len(summary[key])}" for key in ("dropouts", *_MATCH_MARKS, "warnings") if summary[key]
+        ]
         figure.suptitle("   ·   ".join([name.replace("$", r"\$"), *facts]), fontsize=13)
         figure.savefig(self._outcome.folder / REPORT, dpi=100)
         return self._outcome.folder / REPORT
@@ -111,10 +126,29 @@ class Report:
                 marked_m = np.where(blind[:, None], path.positions_m[:, :2], np.nan)
                 legend = "no vision" if label == labels[-1] else None
                 axes.plot(*marked_m.T, color=_GAP, linewidth=7, alpha=0.2, label=legend, zorder=1)
+        if "corrected" in labels:
+            self._draw_matches(axes)
         axes.plot(*path.positions_m[0, :2], "o", color=_TRUTH, label="start", zorder=4)
         axes.set_aspect("equal", "datalim")
         tidy(axes, title, "x (m)", "y (m)")
         axes.legend(fontsize=8)
+
+    def _draw_matches(self, axes: Axes) -> None:
+        """A mark where a place was recognised, and a line to the keyframe that it was recognised by."""
+        for kind, (marker, colour, size) in _MATCH_MARKS.items():
+            for number, match in enumerate(self._matches[kind]):
+                ends_m = np.array([match["position_m"], match["keyframe_position_m"]])
+                ends_m = ends_m @ self._T_odom_map[:3, :3].T + self._T_odom_map[:3, 3]
+                label = None if number else kind.removesuffix("s")
+                axes.plot(
+                    *ends_m[:, :2].T,
+                    marker=marker,
+                    markevery=[0],
+                    ms=size,
+                    color=colour,
+                    label=label,
+                    zorder=5,
+                )
 
     def _draw_errors(self, panels: list[Axes]) -> None:
         """With truth, each error inside the live 3σ band. Without, the band lies around the position."""
@@ -159,5 +193,7 @@ class Report:
     def _over_time(self, axes: Axes, title: str, unit: str, *, labelled: bool = True) -> None:
         for gap in self._gaps:
             axes.axvspan(gap["start_s"], gap["end_s"], color=_GAP, alpha=0.08, linewidth=0)
+        for match in self._matches["relocalisations"]:
+            axes.axvline(match["t_s"], color=_MATCH_MARKS["relocalisations"][1], linewidth=0.8)
         axes.margins(x=0)
         tidy(axes, title, "time after the first frame (s)" if labelled else "", unit)

@@ -46,7 +46,7 @@ class Match:
 
 
 def implied(matches: list[Match], graph: PoseGraph, node: int) -> tuple[Array, Array]:
-    """Where each match and the odometry since put a node in `map` (n, 4), and the match's covariance there."""
+    """Where each match and the odometry since put a node in `map` (n, 4), with the match's covariance."""
     keyframes, own = graph.poses(np.array([(m.keyframe, m.node) for m in matches])).swapaxes(0, 1)
     located = compose(keyframes, np.array([m.relative.pose for m in matches]))
     poses = compose(located, between(own, graph.poses(node)))

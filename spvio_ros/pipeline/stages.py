@@ -27,7 +27,9 @@ class TrackingStage:
     def ready_frames(self, *, finished: bool = False) -> Iterator[TrackedFrame]:
         """Pairs each frame whose IMU samples have come with those, and follows its features."""
         while step := self.sequencer.next_step(self._feedback.current().time_offset_ns, finished=finished):
-            yield self._front_end.process(step, self._feedback.take())
+            frame = self._front_end.process(step, self._feedback.current())
+            self._feedback.take()  # only now: a frame that is refused gets no answer to take its place
+            yield frame
 
 
 class EstimationStage:
