@@ -60,7 +60,8 @@ class Session:
             self.odometry, node.parameters, node.calibration.frames, node.pose_requests
         )
         self._arrivals_s: dict[int, float] = {}
-        self._added_ns = self._decoded_ns = 0
+        self._added_ns: deque[int] = deque([0], maxlen=4)
+        self._decoded_ns = 0
         self._camera_frame = ""
         self.runner = ThreadedRunner(
             self.odometry.pipeline, self._on_estimate, drop_frames=node.parameters.drop_frames
@@ -68,8 +69,9 @@ class Session:
 
     @property
     def awaits_samples(self) -> bool:
-        """Whether a listener or a frame waits for the next IMU or wheel sample."""
-        return self._predicting or self._added_ns != self._decoded_ns
+        """Whether a listener or a frame waits for the next sample. A backlog of frames waits for the CPU."""
+        decoded_ns = self._decoded_ns
+        return self._predicting or (decoded_ns != self._added_ns[-1] and decoded_ns in self._added_ns)
 
     def add_imu(self, sample: ImuSample) -> None:
         self.runner.add_imu(*sample)
@@ -90,7 +92,7 @@ class Session:
         if images[0] is not None:
             self._camera_frame = images[0].header.frame_id
         self.frames_since_pose += 1
-        self._added_ns = t_ns
+        self._added_ns.append(t_ns)
         self.runner.add_frame(t_ns, decode)
 
     def close(self) -> None:

@@ -26,12 +26,14 @@ class OdometryMessages:
         self._J_pose, self._J_twist = np.zeros((6, 6)), np.zeros((6, 6))
         self._base: Body | None = None
         self._T_odom_filter: Array | None = None
+        self._covariance: Array | None = None
 
     def build(self, motion: Estimate | Prediction, base: Body, T_odom_filter: Array) -> Odometry:
         message, J_pose, J_twist = self._message, self._J_pose, self._J_twist
         R_odom_filter, R_imu_base = T_odom_filter[:3, :3], base.T_imu_body[:3, :3]
         if base is not self._base or T_odom_filter is not self._T_odom_filter:
             self._base, self._T_odom_filter = base, T_odom_filter
+            self._covariance = None
             message.child_frame_id = base.frame
             J_pose[:3, :3] = J_pose[3:, 3:] = R_odom_filter
             J_twist[:3, :3] = J_twist[3:, 3:] = R_imu_base.T
@@ -43,13 +45,16 @@ class OdometryMessages:
             message.pose.pose.position, R_odom_filter @ (motion.position_m + lever_m) + T_odom_filter[:3, 3]
         )
         set_rotation(message.pose.pose.orientation, R_odom_filter @ motion.R_odom_imu @ R_imu_base)
-        J_pose[:3, 3:] = R_odom_filter @ skew(lever_m).T
-        message.pose.covariance = (J_pose @ motion.pose_covariance @ J_pose.T).ravel()
 
         twist = J_twist @ np.concatenate([motion.velocity_m_s @ motion.R_odom_imu, motion.angular_rate_rad_s])
         set_xyz(message.twist.twist.linear, twist[:3])
         set_xyz(message.twist.twist.angular, twist[3:])
-        message.twist.covariance = (J_twist @ motion.twist_covariance @ J_twist.T).ravel()
+
+        if motion.pose_covariance is not self._covariance:  # successive predictions share theirs
+            self._covariance = motion.pose_covariance
+            J_pose[:3, 3:] = R_odom_filter @ skew(lever_m).T
+            message.pose.covariance = (J_pose @ motion.pose_covariance @ J_pose.T).ravel()
+            message.twist.covariance = (J_twist @ motion.twist_covariance @ J_twist.T).ravel()
         return message
 
 

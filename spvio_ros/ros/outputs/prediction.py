@@ -11,16 +11,18 @@ from collections import deque
 from itertools import takewhile
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.estimate import Estimate
-from spvio_ros.geometry.rotations import I3, exp, skew
+from spvio_ros.geometry.rotations import I3, skew
 from spvio_ros.sensors.measurements import ImuSample
 from spvio_ros.sensors.rig import ImuNoise
 
 _MAX_AGE_NS = 1_500_000_000  # an older estimate means that the odometry has stopped vouching for the pose
+_COVARIANCE_STEP_NS = 50_000_000  # it changes slowly, and costs more than the pose
 _ROTATION, _VELOCITY, _POSITION, _GYRO_BIAS, _ACCEL_BIAS = (slice(k, k + 3) for k in range(0, 15, 3))
 _POSE = np.ix_(np.r_[_POSITION, _ROTATION], np.r_[_POSITION, _ROTATION])
 _I15 = np.eye(15)
@@ -60,48 +62,55 @@ class Predictor:
         samples = [sample]
         if self._carried is None or latest is not self._carried.origin:
             samples = [*takewhile(lambda s: s.t_ns > instant_ns, reversed(self._samples))][::-1]
-            self._carried = _Propagation(latest, instant_ns, samples[0])
+            self._carried = _Propagation(latest, instant_ns, samples[0], self._gravity, self._noise_per_s)
         for each in samples:
-            self._carried.step(each, self._gravity, self._noise_per_s)
+            self._carried.step(each)
         return self._carried.prediction()
 
 
 class _Propagation:
-    def __init__(self, origin: Estimate, t_ns: int, first: ImuSample) -> None:
+    def __init__(
+        self, origin: Estimate, t_ns: int, first: ImuSample, gravity: Array, noise_per_s: Array
+    ) -> None:
         self.origin = origin
+        self._gravity, self._noise_per_s = gravity, noise_per_s
+        self._rate = first.gyro_rad_s - origin.gyro_bias_rad_s
+        self._acceleration = origin.R_odom_imu @ (first.accel_m_s2 - origin.accel_bias_m_s2) + gravity
         self._t_ns = t_ns
         self._R, self._v, self._p = origin.R_odom_imu, origin.velocity_m_s, origin.position_m
         self._P = origin.covariance
-        self._rate = first.gyro_rad_s - origin.gyro_bias_rad_s
-        self._force = self._R @ (first.accel_m_s2 - origin.accel_bias_m_s2)  # along the world's axes
-        self._F = np.zeros((15, 15))
-        self._F[_POSITION, _VELOCITY] = I3
-        self._J_twist = np.zeros((6, 15))
-        self._J_twist[3:, _GYRO_BIAS] = -I3
-        self._rate_noise = np.zeros((6, 6))
-        self._rate_noise[3:, 3:] = origin.twist_covariance[3:, 3:] - self._P[_GYRO_BIAS, _GYRO_BIAS]
+        self._at_covariance = t_ns, self._R, self._v
+        self._covariances = origin.pose_covariance, origin.twist_covariance
 
-    def step(self, sample: ImuSample, gravity: Array, noise_per_s: Array) -> None:
+    def step(self, sample: ImuSample) -> None:
         """By the trapezoidal rule, up to this sample."""
-        dt_s = (sample.t_ns - self._t_ns) * 1e-9
+        half_s = (sample.t_ns - self._t_ns) * 0.5e-9
         rate = sample.gyro_rad_s - self.origin.gyro_bias_rad_s
-        R = self._R @ exp((self._rate + rate) * (dt_s / 2))
-        force = R @ (sample.accel_m_s2 - self.origin.accel_bias_m_s2)
-        mean_force = (self._force + force) * 0.5
-        v = self._v + (mean_force + gravity) * dt_s
-
-        self._F[_ROTATION, _GYRO_BIAS] = self._F[_VELOCITY, _ACCEL_BIAS] = -R
-        self._F[_VELOCITY, _ROTATION] = skew(mean_force).T
-        step = self._F * dt_s
-        Phi = _I15 + step + 0.5 * (step @ step)
-        self._P = Phi @ self._P @ Phi.T + noise_per_s * dt_s
-
-        self._p = self._p + (self._v + v) * (dt_s / 2)
-        self._t_ns, self._R, self._v = sample.t_ns, R, v
-        self._rate, self._force = rate, force
+        self._R = self._R @ cv2.Rodrigues((self._rate + rate) * half_s)[0]
+        acceleration = self._R @ (sample.accel_m_s2 - self.origin.accel_bias_m_s2) + self._gravity
+        v = self._v + (self._acceleration + acceleration) * half_s
+        self._p = self._p + (self._v + v) * half_s
+        self._t_ns, self._v = sample.t_ns, v
+        self._rate, self._acceleration = rate, acceleration
+        if self._t_ns - self._at_covariance[0] >= _COVARIANCE_STEP_NS:
+            self._step_covariance()
 
     def prediction(self) -> Prediction:
-        J = self._J_twist
-        J[:3, _ROTATION], J[:3, _VELOCITY] = self._R.T @ skew(self._v), self._R.T
-        twist_covariance = J @ self._P @ J.T + self._rate_noise
-        return Prediction(self._t_ns, self._p, self._R, self._v, self._rate, self._P[_POSE], twist_covariance)
+        return Prediction(self._t_ns, self._p, self._R, self._v, self._rate, *self._covariances)
+
+    def _step_covariance(self) -> None:
+        then_ns, R_then, v_then = self._at_covariance
+        self._at_covariance = self._t_ns, self._R, self._v
+        dt_s = (self._t_ns - then_ns) * 1e-9
+        F_dt = np.zeros((15, 15))
+        F_dt[_ROTATION, _GYRO_BIAS] = F_dt[_VELOCITY, _ACCEL_BIAS] = -0.5 * dt_s * (R_then + self._R)
+        F_dt[_VELOCITY, _ROTATION] = -skew(self._v - v_then - self._gravity * dt_s)
+        F_dt[_POSITION, _VELOCITY] = I3 * dt_s
+        Phi = _I15 + F_dt + 0.5 * F_dt @ F_dt
+        self._P = Phi @ self._P @ Phi.T + self._noise_per_s * dt_s
+
+        J = np.zeros((6, 15))
+        J[:3, _ROTATION], J[:3, _VELOCITY], J[3:, _GYRO_BIAS] = self._R.T @ skew(self._v), self._R.T, -I3
+        twist_covariance = J @ self._P @ J.T
+        twist_covariance[3:, 3:] = self.origin.twist_covariance[3:, 3:]  # with one sample's noise
+        self._covariances = self._P[_POSE], twist_covariance

@@ -19,7 +19,7 @@ NO_FLOORS = Config(min_gyro_noise=0, min_accel_noise=0)
 def ahead():
     """A true state far from the origin, the samples of the next 0.5 s, and the truth at their end."""
     simulation = simulate("room", duration_s=4, imu_noise=NOISELESS, origin_m=(300, -400, 20))
-    samples = [event for event in simulation.events() if isinstance(event, ImuSample)][600:700]
+    samples = [event for event in simulation.events() if isinstance(event, ImuSample)][600:701]
     true = simulation.state_at(samples[0].t_ns - 2_000_000)
     root = np.random.default_rng(0).normal(0, 0.01, (15, 15))
     covariance = root @ root.T
