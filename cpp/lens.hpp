@@ -12,6 +12,8 @@ constexpr int kFieldSteps = 256;  // of the table of radii, over 180°
 
 class Lens {
  public:
+  static constexpr int kMaxParameters = 12;
+
   // `parameters` are fx, fy, cx and cy, then the model's own. Throws if the model has no such number of them.
   Lens(const std::string& model, const double* parameters, std::int64_t count);
 
@@ -33,7 +35,7 @@ class Lens {
     kExtendedUnified,
     kFov
   };
-  static constexpr int kMaxCoefficients = 8;
+  static constexpr int kMaxCoefficients = kMaxParameters - 4;
 
   // A point in the image plane, and its derivatives.
   struct Linearised {

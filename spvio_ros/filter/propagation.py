@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from spvio_ros.filter.state.calibration import (
 from spvio_ros.filter.state.navigation import BIASES, NAV, PHI, POS, VEL, NavState
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import I3, apply, cross, exp, skew
+from spvio_ros.kernels import kernel
 from spvio_ros.sensors.rig import ImuNoise
 from spvio_ros.sync.imu_window import ACCEL, EXTRA_NOISE, GYRO, ImuWindow
 
@@ -50,7 +50,7 @@ class ImuModel:
     def advance(
         self, state: FilterState, t_ns: int, imu: ImuWindow, noise: ImuNoiseEstimator | None = None
     ) -> ImuWindow:
-        """Propagates the filter to an instant on the IMU's clock. Returns the corrected samples that it used."""
+        """Propagates the filter to an instant on the IMU's clock. Returns the corrected samples used."""
         t_ns, calibration = max(t_ns, state.t_ns), state.calibration
         raw = imu.between(state.t_ns, t_ns)
         imu = calibration.corrected(raw)
@@ -58,7 +58,7 @@ class ImuModel:
         state.t_ns = t_ns
 
         # An error in scale acts as a bias that follows the reading.
-        readings = 0.5 * (raw.values[1:] + raw.values[:-1])
+        readings = _middles(raw.values)
         moving = slice(0, NOISE_PROBES.stop)
         J, added = np.eye(moving.stop, IMU_SCALE.stop), np.zeros((moving.stop, moving.stop))
         J[NAV, NAV], added[NAV, NAV] = Phi, Q
@@ -89,52 +89,70 @@ class ImuModel:
         if self._earth_rate is not None:
             R = exp(-self._earth_rate * t_s) @ R
         a = apply(R, imu.accel_m_s2 - start.accel_bias) + self.gravity
-        v = _running_sum(start.v, 0.5 * (a[1:] + a[:-1]) * dt_s)
+        v = _running_sum(start.v, _middles(a) * dt_s)
         if self._earth_rate is not None:
             a -= 2 * cross(self._earth_rate, v)
-            v = _running_sum(start.v, 0.5 * (a[1:] + a[:-1]) * dt_s)
+            v = _running_sum(start.v, _middles(a) * dt_s)
         return Path(R, v, _running_sum(start.p, (v[:-1] + (a[:-1] / 3 + a[1:] / 6) * dt_s) * dt_s))
 
     def propagate(self, start: NavState, imu: ImuWindow) -> Transition:
         return self._transition(start, imu)[0]
 
     def _transition(self, start: NavState, imu: ImuWindow) -> tuple[Transition, Array]:
-        """The paper's `F PO` and `G PO`. Also what a bias in each interval does to the end, (n, 9, 6)."""
+        """Also what a bias in each interval does to the end."""
         path = self.integrate(start, imu)
         t_s = imu.t_s
-        dt_s, span_s = (t_s[1:] - t_s[:-1])[:, None, None], t_s[-1]
-        left_s = (span_s - 0.5 * (t_s[1:] + t_s[:-1]))[:, None]
-        R, v, p = (0.5 * (x[1:] + x[:-1]) for x in path)
-
-        # The paper's G in the middle of each interval, carried by its F to the end of the window.
-        G = np.zeros((len(R), 9, 6))
-        G[:, PHI, :3] = G[:, VEL, 3:] = -R
-        G[:, VEL, :3] = -skew(v + self.gravity * left_s) @ R
-        G[:, POS, :3] = -skew(p + (v + 0.5 * self.gravity * left_s) * left_s) @ R
-        G[:, POS, 3:] = -R * left_s[..., None]
-        per_bias = G * dt_s
-        per_later_bias = per_bias[::-1].cumsum(0)[::-1]
-
-        Phi = np.eye(15)
-        Phi[VEL, PHI] = skew(self.gravity * span_s)
-        Phi[POS, PHI] = 0.5 * span_s * Phi[VEL, PHI]
-        Phi[POS, VEL] = span_s * I3
-        Phi[:9, BIASES] = per_later_bias[0]
+        white_density = np.hypot(self.white_density, imu.values[1:, EXTRA_NOISE])
+        Phi, Q, per_bias = error_transition(t_s, *path, self.gravity, white_density, self._walk_density)
         if self._earth_rate is not None:
-            turn = skew(self._earth_rate * span_s)
+            turn = skew(self._earth_rate * t_s[-1])
             Phi[PHI, PHI] -= turn
-            Phi[VEL, PHI] += skew(v.mean(0)) @ turn
+            Phi[VEL, PHI] += skew(_middles(path.v).mean(0)) @ turn
             Phi[VEL, VEL] -= 2 * turn
-            Phi[POS, PHI] -= skew(p.mean(0)) @ turn
+            Phi[POS, PHI] -= skew(_middles(path.p).mean(0)) @ turn
+        end = NavState(path.R[-1], path.v[-1], path.p[-1], start.gyro_bias, start.accel_bias)
+        return Transition(end, Phi, Q), per_bias
 
-        noise: Array = np.zeros((len(R), 15, 12))
-        noise[:, :9, :6] = G * np.hypot(self.white_density, imu.values[1:, EXTRA_NOISE]).repeat(3, 1)[:, None]
-        noise[:, :9, 6:] = (per_later_bias - 0.5 * per_bias) * self._walk_density
-        noise[:, BIASES, 6:] = np.diag(self._walk_density)
-        noise = (noise * np.sqrt(dt_s)).swapaxes(0, 1).reshape(15, -1)
-        return Transition(
-            replace(start, R=path.R[-1], v=path.v[-1], p=path.p[-1]), Phi, noise @ noise.T
-        ), per_bias
+
+@kernel
+def error_transition(
+    t_s: Array, R: Array, v: Array, p: Array, gravity: Array, white_density: Array, walk_density: Array
+) -> tuple[Array, Array, Array]:
+    """The paper's `F PO` and `G PO`, along a path at n samples that begins at t_s = 0.
+
+    `white_density` (n - 1, 2) is the gyro's and the accelerometer's in each interval, and `walk_density` (6,)
+    the biases'. Returns Phi, Q, and what a bias in each interval does to the end, (n - 1, 9, 6).
+    """
+    span_s = t_s[-1]
+    dt_s = (t_s[1:] - t_s[:-1])[:, None, None]
+    left_s = (span_s - _middles(t_s))[:, None]
+    R, v, p = map(_middles, (R, v, p))
+
+    # The paper's G in the middle of each interval, carried by its F to the end of the window.
+    G = np.zeros((len(R), 9, 6))
+    G[:, PHI, :3] = G[:, VEL, 3:] = -R
+    G[:, VEL, :3] = -skew(v + gravity * left_s) @ R
+    G[:, POS, :3] = -skew(p + (v + 0.5 * gravity * left_s) * left_s) @ R
+    G[:, POS, 3:] = -R * left_s[..., None]
+    per_bias = G * dt_s
+    per_later_bias = per_bias[::-1].cumsum(0)[::-1]
+
+    Phi = np.eye(15)
+    Phi[VEL, PHI] = skew(gravity * span_s)
+    Phi[POS, PHI] = 0.5 * span_s * Phi[VEL, PHI]
+    Phi[POS, VEL] = span_s * I3
+    Phi[:9, BIASES] = per_bias.sum(0)
+
+    noise: Array = np.zeros((len(R), 15, 12))
+    noise[:, :9, :6] = G * white_density.repeat(3, 1)[:, None]
+    noise[:, :9, 6:] = (per_later_bias - 0.5 * per_bias) * walk_density
+    noise[:, BIASES, 6:] = np.diag(walk_density)
+    noise = (noise * np.sqrt(dt_s)).swapaxes(0, 1).reshape(15, 12 * len(R))
+    return Phi, noise @ noise.T, per_bias
+
+
+def _middles(samples: Array) -> Array:
+    return 0.5 * (samples[1:] + samples[:-1])
 
 
 def _running_sum(start: Array, steps: Array) -> Array:

@@ -43,13 +43,13 @@ class Tracker:
     def __init__(self, rig: Rig, config: Config) -> None:
         self._rig = rig
         self._max_features = config.max_features
-        self._radius_px = 7
+        self._radius_px = config.patch_radius_px
         self._masks = [ImageMask(camera, self._radius_px) for camera in rig.cameras]
         self._lenses = [camera.lens for camera in rig.cameras]
         # A feature keeps one slot in these tables. Half of them are for features on the robot itself.
         slot_count = 2 * config.max_features
         self._ids = np.zeros(slot_count, np.int64)
-        self._matcher = Matcher(slot_count, self._radius_px, 0.75)
+        self._matcher = Matcher(slot_count, self._radius_px, config.min_patch_correlation)
         self._robot_body = RobotBodyDetector(slot_count)
         self._next_id = 0
         self._seen: dict[int, CameraTracks] = {}

@@ -7,11 +7,13 @@ import math
 import numpy as np
 
 from spvio_ros.arrays import Array
+from spvio_ros.kernels import kernel
 
 I3 = np.eye(3)
 _GENERATORS = np.cross(I3[:, None], I3[None]).transpose(0, 2, 1).reshape(3, 9)
 
 
+@kernel
 def skew(v: Array) -> Array:
     """The matrix [v]× for which [v]× w = v × w."""
     return (v @ _GENERATORS).reshape(*v.shape, 3)
@@ -42,20 +44,23 @@ def transposed(M: Array) -> Array:
     return M.swapaxes(-1, -2)
 
 
+@kernel
 def exp(rotation_vector: Array) -> Array:
     angle = norm(rotation_vector)[..., None, None] + 1e-30
     K = skew(rotation_vector) / angle
     return I3 + np.sin(angle) * K + (1 - np.cos(angle)) * (K @ K)
 
 
+@kernel
 def left_jacobian(rotation_vector: Array) -> Array:
     angle = norm(rotation_vector)[..., None, None] + 1e-30
     K = skew(rotation_vector) / angle
     return I3 + 2 * np.sin(angle / 2) ** 2 / angle * K + (1 - np.sin(angle) / angle) * (K @ K)
 
 
+@kernel
 def running_product(R: Array) -> Array:
-    """R₀, R₀R₁, R₀R₁R₂ and so on, in log n array operations."""
+    """From (n, 3, 3): R₀, R₀R₁, R₀R₁R₂ and so on, in log n array operations."""
     R, span = R.copy(), 1
     while span < len(R):
         R[span:] = R[:-span] @ R[span:]
@@ -69,6 +74,7 @@ def log(R: Array) -> Array:
     return q[..., :3] * (2 * np.arctan2(sine, q[..., 3:]) / sine)
 
 
+@kernel
 def to_quaternion(R: Array) -> Array:
     """Hamilton quaternions as x, y, z, w, with w >= 0."""
     trace = np.einsum("...ii->...", R)
@@ -87,6 +93,7 @@ def from_quaternion(q_xyzw: Array) -> Array:
     return I3 + 2 * (q[..., 3, None, None] * K + K @ K)
 
 
+@kernel
 def basis_around(direction: Array) -> Array:
     """Rotations whose third column is the given unit vector."""
     x, y, z = direction[..., 0], direction[..., 1], direction[..., 2]

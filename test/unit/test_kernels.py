@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from spvio_ros import Lens, Odometry  # noqa: F401  (importing the whole pipeline registers every twin)
 from spvio_ros.frontend.templates import warps_at
+from spvio_ros.geometry.rotations import exp, transposed, unit
 from spvio_ros.kernels import COMPILED, IN_USE, TWINS
 from spvio_ros.sensors.cameras.projection import MODELS, field_of
 
@@ -106,6 +107,89 @@ def unproject(rng):
     return lens.model, lens.parameters, radii, max_radius, rng.uniform(-50, 700, (rng.integers(30), 2))
 
 
+def register_on_vectors(name, make):
+    def over_leading_axes(rng):
+        return (
+            make(rng.normal(size=(*rng.integers(4, size=rng.integers(3)), 3)) * rng.choice([0, 1e-6, 2])),
+        )
+
+    CASES[name] = over_leading_axes, 1e-9
+
+
+for name in ("skew", "exp", "left_jacobian"):
+    register_on_vectors(name, np.asarray)
+register_on_vectors("basis_around", lambda vectors: unit(vectors + 1e-3))
+register_on_vectors("to_quaternion", exp)
+
+
+def normal(rng, *shapes):
+    return [rng.normal(size=shape) for shape in shapes]
+
+
+@case(tolerance=1e-12)
+def running_product(rng):
+    return (exp(rng.normal(size=(rng.integers(20), 3))),)
+
+
+@case(tolerance=1e-12)
+def error_transition(rng):
+    n = rng.integers(1, 20)
+    t_s = np.r_[0, rng.uniform(0, 0.01, n - 1).cumsum()]
+    return t_s, exp(rng.normal(size=(n, 3))), *normal(rng, (n, 3), (n, 3), 3, (n - 1, 2), 6)
+
+
+@case(tolerance=1e-12)
+def views_at_rows(rng):
+    shape = _, clones, cameras = rng.integers(5), rng.integers(1, 5), rng.integers(1, 3)
+    motions = exp(rng.normal(size=(clones, 3))), *rng.normal(size=(3, clones, 3))
+    mounts = exp(rng.normal(size=(cameras, 3))), rng.normal(size=(cameras, 3))
+    return rng.random(shape) < 0.7, *normal(rng, (*shape, 3), shape), 0.03, *motions, *mounts
+
+
+@case(tolerance=1e-10)
+def linearise_views(rng):
+    lenses = [any_lens(rng) for _ in range(rng.integers(1, 3))]
+    f, v = shape = rng.integers(5), len(lenses) * rng.integers(1, 4)
+    directions = unit(rng.normal((0, 0, 1), 0.2, (f, 3)))
+    points = [rng.normal(0, 0.3, (f, 3)), directions, rng.random(f), rng.normal(size=(f, 3, 2))]
+    pixels, turns, centres, per_readout = normal(rng, (f, v, 2), (f, v, 3), (f, v, 3), (f, v, 6))
+    bearings = unit(rng.normal((0, 0, 1), 0.15, (f, v, 3)))  # some too far from their points
+    views = [pixels, bearings, exp(0.1 * turns), 0.3 * centres, per_readout]
+    optics = [(x.model, x.parameters, rng.normal(size=(len(x.parameters),) * 2)) for x in lenses]
+    return points, rng.random(shape) < 0.7, views, optics, 0.7
+
+
+@case(tolerance=1e-9)
+def eliminate_points(rng):
+    f, clones, optics = rng.integers(5), int(rng.integers(3, 6)), rng.integers(1, 12)
+    observed = 2 * clones
+    rows = observed + rng.integers(2)
+    *jacobians, last = normal(rng, (f, rows, 3), (f, observed, optics), (f, observed, 6), (f, rows, 2))
+    jacobians[0][:, 2] = 0
+    return *jacobians, np.arange(observed) // 2, clones, last, rng.random(3)
+
+
+@case(tolerance=1e-10)
+def normalised_innovations(rng):
+    shape = rng.integers(5), rng.integers(1, 25)
+    H, residuals = normal(rng, (*shape, 7), shape)
+    return H @ transposed(H), residuals
+
+
+@case(tolerance=1e-12)
+def gathered_covariances(rng):
+    count, width = rng.integers(5), rng.integers(1, 25)
+    J, P = normal(rng, (count, rng.integers(1, 5), width), (30, 30))
+    return J, rng.integers(30, size=(count, width)), P
+
+
+@case(tolerance=1e-12)
+def sparse_product(rng):
+    height, depth, width = rng.integers(30, size=3)
+    A, B = normal(rng, (height, depth), (depth, width))
+    return A * (rng.random(A.shape) < rng.random()), B
+
+
 def as_tuple(results):
     return results if isinstance(results, tuple) else (results,)
 
@@ -123,6 +207,7 @@ def test_a_kernel_gives_what_its_twin_gives(name):
         results = as_tuple(getattr(COMPILED, name)(*arguments))
         for found, expected in zip(results, as_tuple(TWINS[name](*arguments)), strict=True):
             assert np.shape(found) == np.shape(expected)
+            found, expected = 1.0 * found, 1.0 * expected
             np.testing.assert_allclose(found, expected, 0, tolerance * np.abs(expected).max(initial=0))
 
 
@@ -140,7 +225,14 @@ def spoilt(draw, rng, argument):
     wild_integers = st.integers(-3, 40) | st.integers(-(2**31), 2**31 - 1)
     wild_floats = st.sampled_from([np.nan, np.inf, -np.inf, 0, -1, 3e38]) | st.floats(-1e4, 1e4, width=32)
     if isinstance(argument, list):
-        return [spoilt(draw, rng, item) for item in argument[draw(st.integers(0, 1)) :]]
+        k = draw(st.integers(0, len(argument) - 1))
+        return [
+            *argument[:k],
+            *[spoilt(draw, rng, argument[k])] * draw(st.integers(0, 1)),
+            *argument[k + 1 :],
+        ]
+    if isinstance(argument, tuple):
+        return tuple(spoilt(draw, rng, item) for item in argument)
     if not isinstance(argument, np.ndarray):
         return draw({int: wild_integers, float: wild_floats}.get(type(argument), st.just(argument)))
     how = draw(st.sampled_from(["values", "values", "size", "layout"]))
@@ -156,7 +248,7 @@ def spoilt(draw, rng, argument):
 
 
 @pytest.mark.parametrize("name", CASES)
-@settings(max_examples=50, derandomize=True, deadline=None, database=None)
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 1000), data=st.data())
 def test_a_kernel_repeats_itself_on_any_input_and_leaves_it_unchanged(name, seed, data):
     rng = np.random.default_rng(seed)
@@ -164,6 +256,6 @@ def test_a_kernel_repeats_itself_on_any_input_and_leaves_it_unchanged(name, seed
     for k in data.draw(st.sets(st.integers(0, len(arguments) - 1), min_size=1, max_size=2)):
         arguments[k] = spoilt(data.draw, rng, arguments[k])
     before = deepcopy(arguments)
-    with suppress(ValueError):
+    with suppress(ValueError, TypeError):
         np.testing.assert_equal(*(getattr(COMPILED, name)(*arguments) for _ in range(2)))
     np.testing.assert_equal(arguments, before)

@@ -9,6 +9,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from spvio_ros.arrays import Array
+from spvio_ros.kernels import kernel
+
+_SPARSE_BELOW = 0.2  # of nonzero entries. Above it, BLAS is faster though it multiplies the zeros.
 
 
 class Measurement(NamedTuple):
@@ -30,10 +33,12 @@ def from_information(A: Array, b: Array, columns: slice) -> Measurement:
 
 def update(P: Array, measurements: Sequence[Measurement]) -> Array:
     """Updates P in place, and returns the estimate of the error."""
-    HP = np.concatenate([m.H @ P[m.columns] for m in measurements])
+    products = [sparse_product if _is_sparse(m.H) else np.matmul for m in measurements]
+    parts = list(zip(products, measurements, strict=True))
+    HP = np.concatenate([times(m.H, P[m.columns]) for times, m in parts])
     if not len(HP):
         return np.zeros(len(P))
-    S = np.concatenate([m.H @ HP[:, m.columns].T for m in measurements])
+    S = np.concatenate([times(m.H, HP[:, m.columns].T) for times, m in parts])
     S.flat[:: len(S) + 1] += 1
     L, failed = lapack.dpotrf(S.T, lower=1, overwrite_a=1)
     if failed:
@@ -41,6 +46,25 @@ def update(P: Array, measurements: Sequence[Measurement]) -> Array:
     W = blas.dtrsm(1.0, L, HP.T, side=1, lower=1, trans_a=1, overwrite_b=1)  # P Hᵀ L⁻ᵀ
     P -= W @ W.T
     return W @ lapack.dtrtrs(L, np.concatenate([m.residual for m in measurements]), lower=1)[0]
+
+
+def _is_sparse(H: Array) -> bool:
+    """Judged by its first row."""
+    return bool(np.count_nonzero(H[:1]) < _SPARSE_BELOW * H.shape[1])
+
+
+@kernel
+def sparse_product(A: Array, B: Array) -> Array:
+    """Of two matrices, the first mostly zeros."""
+    return A @ B
+
+
+@kernel
+def normalised_innovations(HPH: Array, residuals: Array) -> Array:
+    """The NIS, rᵀ (H P Hᵀ + I)⁻¹ r, of n residuals (n, rows). Infinite if the covariance has broken down."""
+    solved = np.linalg.solve(HPH + np.eye(HPH.shape[1]), residuals[..., None])[..., 0]
+    nis = np.einsum("ni,ni->n", residuals, solved)
+    return np.where(nis >= 0, nis, np.inf)
 
 
 def pull(measurements: Sequence[Measurement], error: Array) -> Array:

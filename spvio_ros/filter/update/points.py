@@ -15,7 +15,7 @@ TYPICAL_DEPTH_M = 6.0
 MAX_INVERSE_DEPTH = 10.0  # 1/m
 _FARTHEST = 0.1  # of a prior's inverse depth
 _MIN_PARALLAX_SIGMAS = 4.0
-DAMPING = np.diag([1e-9, 1e-9, 1e-6])  # keeps a point's normal matrix invertible with no baseline
+DAMPING = np.array([1e-9, 1e-9, 1e-6])  # keeps a point's normal matrix invertible with no baseline
 
 
 class DepthPrior(NamedTuple):
@@ -27,11 +27,11 @@ class DepthPrior(NamedTuple):
 
     def appended(self, points: Points, J_point: Array, columns: Array) -> tuple[Array, Array]:
         """Both with one more row for each point. The last of the columns is the residual."""
-        J_point, columns = (np.pad(part, ((0, 0), (0, 1), (0, 0))) for part in (J_point, columns))
-        J_point[:, -1, 2], columns[:, -1, -1] = (
-            1 / self.sigma,
-            (self.mean - points.inverse_depths) / self.sigma,
+        J_point, columns = (
+            np.concatenate([part, np.zeros((len(part), 1, part.shape[2]))], 1) for part in (J_point, columns)
         )
+        J_point[:, -1, 2] = 1 / self.sigma
+        columns[:, -1, -1] = (self.mean - points.inverse_depths) / self.sigma
         return J_point, columns
 
 
@@ -51,7 +51,7 @@ def parallaxes_rad(observations: Observations) -> Array:
 
 
 def pose_only_point(observations: Observations) -> Points:
-    """The point on the first base view's ray, at the depth that the second gives it, with no iteration (`3Dpos PO`)."""
+    """The point on the first base view's ray, at the depth that the second gives it (`3Dpos PO`)."""
     j, k = base_views(observations)
     tracks = np.arange(len(j))
     ray_j, ray_k = observations.bearings[tracks, j], observations.bearings[tracks, k]
@@ -87,7 +87,7 @@ def triangulated_point(observations: Observations, prior: DepthPrior | None = No
         if prior:
             J, residuals = prior.appended(points, J, residuals)
         gradient = transposed(J) @ residuals
-        step = np.linalg.solve(transposed(J) @ J + DAMPING, gradient)[..., 0]
+        step = np.linalg.solve(transposed(J) @ J + np.diag(DAMPING), gradient)[..., 0]
         directions = unit(points.directions + apply(points.tangents, step[:, :2]))
         least = _FARTHEST * prior.mean if prior else 0  # a point at infinity would tell nothing of the path
         rho = np.clip(points.inverse_depths + step[:, 2], least, MAX_INVERSE_DEPTH) * finite

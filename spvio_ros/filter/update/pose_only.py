@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.filter.state.kalman import Measurement, from_information
+from spvio_ros.filter.state.kalman import Measurement, from_information, normalised_innovations
 from spvio_ros.filter.update.points import DAMPING, DepthPrior
 from spvio_ros.filter.update.reprojection import Observations, Points, reproject
 from spvio_ros.geometry.rotations import apply, dot, transposed, unit
+from spvio_ros.kernels import kernel
 
 # A pair's disparities share an error that wanders, as the mount flexes or the exposures part. It does not
 # average out over points, and where all are far it would set the scale.
@@ -40,34 +41,57 @@ def constraints(
 ) -> Constraints:
     count, views = observations.seen.shape
     fit = reproject(points, observations)
-    view = np.arange(views)
-    optics = fit.J_optics.shape[-1]
-    stacked: Array = np.zeros((count, views, 2, optics + 6 * clones + 2))
-    columns = optics + 6 * (view // (views // clones))[:, None, None] + np.arange(6)
-    stacked[..., :optics] = fit.J_optics
-    stacked[:, view[:, None, None], np.arange(2)[:, None], columns] = fit.J_pose
-    stacked[..., -1] = fit.residuals
+    last_columns: Array = np.zeros((count, views, 2, 2))
+    last_columns[..., 1] = fit.residuals
     if views > clones:
         paired = (observations.seen[:, 1::2] & observations.seen[:, ::2])[..., None]
         along_baseline = unit(observations.centres[:, 1::2] - observations.centres[:, ::2]) * paired
-        stacked[:, 1::2, :, -2] = _TOE_IN_SIGMA_RAD * apply(fit.J_ray[:, 1::2], along_baseline)
-    stacked = stacked.reshape(count, 2 * views, stacked.shape[-1])
-    J = fit.J_point.reshape(count, 2 * views, 3)
+        last_columns[:, 1::2, :, 0] = _TOE_IN_SIGMA_RAD * apply(fit.J_ray[:, 1::2], along_baseline)
+    J_point, J_optics, J_pose, last_columns = (
+        part.reshape(count, 2 * views, part.shape[-1])
+        for part in (fit.J_point, fit.J_optics, fit.J_pose, last_columns)
+    )
     if prior:
-        J, stacked = prior.appended(points, J, stacked)
-        stacked[:, -1, -2] = prior.mean_sigma / prior.sigma
-    covariance = np.linalg.inv(transposed(J) @ J + DAMPING)
-    gain = (covariance @ transposed(J)) @ stacked
-    stacked -= J @ gain
+        J_point, last_columns = prior.appended(points, J_point, last_columns)
+        last_columns[:, -1, 0] = prior.mean_sigma / prior.sigma
+    slots = np.arange(clones).repeat(2 * views // clones)
+    stacked, gain, covariance = eliminate_points(
+        J_point, J_optics, J_pose, slots, clones, last_columns, DAMPING
+    )
     degrees = (2 * observations.seen.sum(1) - 3) * fit.in_front
     H, per_shared, residuals = stacked[..., :-2], stacked[..., -2], stacked[..., -1]
     return Constraints(H, residuals, degrees, gain[..., -1], gain[..., :-2], covariance, per_shared)
 
 
+@kernel
+def eliminate_points(
+    J_point: Array,
+    J_optics: Array,
+    J_pose: Array,
+    slots: Array,
+    clones: int,
+    last_columns: Array,
+    damping: Array,
+) -> tuple[Array, Array, Array]:
+    """Stacks each track's rows as [optics, clones, last columns], and projects them off `J_point`.
+
+    `J_point` is (f, rows, 3) and `last_columns` (f, rows, 2). `J_optics` and `J_pose` hold the leading rows,
+    and `slots` the clone of each. Returns the stack, and the point's gain and covariance.
+    """
+    count, observed, optics = J_optics.shape
+    stacked = np.zeros((count, J_point.shape[1], optics + 6 * clones + 2))
+    stacked[:, :observed, :optics] = J_optics
+    stacked[:, np.arange(observed)[:, None], optics + 6 * slots[:, None] + np.arange(6)] = J_pose
+    stacked[..., -2:] = last_columns
+    covariance = np.linalg.inv(transposed(J_point) @ J_point + np.diag(damping))
+    gain = (covariance @ transposed(J_point)) @ stacked
+    return stacked - J_point @ gain, gain, covariance
+
+
 def chi_squares(tracks: Constraints, P_visual: Array) -> Array:
     H = tracks.H
-    S = (H.reshape(-1, len(P_visual)) @ P_visual).reshape(H.shape) @ transposed(H) + np.eye(H.shape[1])
-    return dot(tracks.residuals, np.linalg.solve(S, tracks.residuals[..., None])[..., 0])
+    HP = (H.reshape(-1, len(P_visual)) @ P_visual).reshape(H.shape)
+    return normalised_innovations(HP @ transposed(H), tracks.residuals)
 
 
 def reduced_chi_squares(tracks: Constraints, error_visual: Array) -> Array:

@@ -5,6 +5,7 @@ A point is centre + direction / ρ, with the inverse depth ρ, so that it may li
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from spvio_ros.arrays import Array
 from spvio_ros.filter.state.calibration import Calibration, lens_basis
 from spvio_ros.filter.state.state import Clones
 from spvio_ros.geometry.rotations import I3, apply, cross, dot, exp, inverse, norm, skew, transposed
-from spvio_ros.sensors.cameras.projection import differentiate
+from spvio_ros.kernels import kernel
+from spvio_ros.sensors.cameras.projection import differentiate, project
 from spvio_ros.sensors.rig import Rig
 
 _MIN_RANGE = 0.05  # of a point from a view, over its range from its own centre
@@ -70,59 +72,102 @@ class Mounts:
         self, pixels: Array, seen: Array, clones: Clones, calibration: Calibration, noise_px: float
     ) -> Observations:
         """From raw pixels (f, clones, cameras, 2). See "The rolling shutter" in docs/method.md."""
-        bearings, centres = np.zeros((2, *seen.shape, 3))
-        R_world_cams, per_readout = np.zeros((*seen.shape, 3, 3)), np.zeros((*seen.shape, 6))
+        bearings_cam, row_fractions = np.zeros((*seen.shape, 3)), np.empty(seen.shape)
         for camera, lens in enumerate(calibration.lenses):
-            track, slot = seen[:, :, camera].nonzero()
-            at = track, slot, camera
-            row_fractions = pixels[at][:, 1:] / (lens.height_px - 1) - 0.5
-            late_s = calibration.readout_s * row_fractions
-            rates, velocities = clones.rates_rad_s[slot], clones.velocities_m_s[slot]
-            R, p = exp(rates * late_s) @ clones.R[slot], clones.p[slot] + velocities * late_s
-            centres[at] = p + R @ self.p[camera]
-            R_world_cams[at] = R = R @ self.R[camera]
-            bearings[at] = apply(R, lens.bearings(pixels[at]))
-            per_readout[at] = row_fractions * np.concatenate([rates, velocities + cross(p, rates)], 1)
+            own = seen[:, :, camera]
+            bearings_cam[:, :, camera][own] = lens.bearings(pixels[:, :, camera][own])
+            row_fractions[:, :, camera] = pixels[:, :, camera, 1] / (lens.height_px - 1) - 0.5
+        poses = views_at_rows(
+            seen, bearings_cam, row_fractions, calibration.readout_s, *clones, self.R, self.p
+        )
         views = len(seen), seen.shape[1] * seen.shape[2]
-        parts = seen, pixels, bearings, R_world_cams, centres, per_readout
-        seen, pixels, bearings, R, centres, per_readout = (x.reshape(*views, *x.shape[3:]) for x in parts)
-        return Observations(seen, pixels, bearings, R, centres, per_readout, calibration, noise_px)
+        return Observations(seen.reshape(views), pixels.reshape(*views, 2), *poses, calibration, noise_px)
+
+
+@kernel
+def views_at_rows(
+    seen: Array,
+    bearings_cam: Array,
+    row_fractions: Array,
+    readout_s: float,
+    R_clones: Array,
+    p_clones: Array,
+    rates_rad_s: Array,
+    velocities_m_s: Array,
+    R_mounts: Array,
+    p_mounts: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The `bearings`, `R_world_cams`, `centres` and `per_readout` of `Observations`.
+
+    The first three arguments are by (f, clones, cameras). Row fractions run from -0.5 at the top to 0.5.
+    """
+    count, clones, cameras = seen.shape
+    track, slot, camera = seen.nonzero()
+    fractions, rates, velocities = row_fractions[seen][:, None], rates_rad_s[slot], velocities_m_s[slot]
+    late_s = readout_s * fractions
+    R = exp(rates * late_s) @ R_clones[slot]
+    p = p_clones[slot] + velocities * late_s
+
+    views, at = (count, clones * cameras), (track, slot * cameras + camera)
+    bearings, centres = np.zeros((2, *views, 3))
+    R_world_cams, per_readout = np.zeros((*views, 3, 3)), np.zeros((*views, 6))
+    R_world_cams[at] = R @ R_mounts[camera]
+    bearings[at] = apply(R_world_cams[at], bearings_cam[seen])
+    centres[at] = p + apply(R, p_mounts[camera])
+    per_readout[at] = fractions * np.concatenate([rates, velocities + cross(p, rates)], 1)
+    return bearings, R_world_cams, centres, per_readout
 
 
 def reproject(points: Points, observations: Observations) -> Reprojection:
-    """The lens is linearised at the predicted pixel. At the measured one, noise would pass for focal length."""
-    seen, calibration = observations.seen, observations.calibration
-    count, views = seen.shape
-    rho = points.inverse_depths[:, None]
-    baselines = points.centres[:, None] - observations.centres
-    rays = points.directions[:, None] + rho[..., None] * baselines
-    ranges = norm(rays)
-    in_front = dot(rays, observations.bearings) > np.maximum(_MIN_COSINE * ranges, _MIN_RANGE)
-    rays = np.where(in_front[..., None], rays, observations.bearings)
+    """The lens is linearised at the predicted pixel. At the measured one, noise would pass for zoom."""
+    seen, *views, calibration, noise_px = observations
+    lenses = [
+        (lens.model, lens.parameters, lens_basis(given.lens))
+        for lens, given in zip(calibration.lenses, calibration.given.cameras, strict=True)
+    ]
+    return Reprojection(*linearise_views(points, seen, views, lenses, noise_px))
 
-    sizes = [len(lens.parameters) for lens in calibration.lenses]
-    residuals, J_ray = np.zeros((count, views, 2)), np.zeros((count, views, 2, 3))
-    J_optics = np.zeros((count, views, 2, 1 + sum(sizes)))
-    for camera, lens in enumerate(calibration.lenses):
-        track, slot = seen[:, camera :: len(sizes)].nonzero()
-        view = slot * len(sizes) + camera
-        R_cam_world = transposed(observations.R_world_cams[track, view])
+
+@kernel
+def linearise_views(
+    points: Sequence[Array],
+    seen: Array,
+    views: Sequence[Array],
+    lenses: Sequence[tuple[str, Array, Array]],
+    noise_px: float,
+) -> tuple[Array, ...]:
+    """The fields of a `Reprojection`, from those of `Points` and `Observations`.
+
+    Each camera's lens is its model, its parameters, and their derivatives by the lens's errors.
+    """
+    origins, directions, inverse_depths, tangents = points
+    pixels, bearings, R_world_cams, centres, per_readout = views
+    rho = inverse_depths[:, None]
+    baselines = origins[:, None] - centres
+    rays = directions[:, None] + rho[..., None] * baselines
+    ranges = norm(rays)
+    in_front = dot(rays, bearings) > np.maximum(_MIN_COSINE * ranges, _MIN_RANGE)
+    rays = np.where(in_front[..., None], rays, bearings)
+
+    sizes = [len(parameters) for _, parameters, _ in lenses]
+    residuals, J_ray = np.zeros((*seen.shape, 2)), np.zeros((*seen.shape, 2, 3))
+    J_optics = np.zeros((*seen.shape, 2, 1 + sum(sizes)))
+    for camera, (model, parameters, basis) in enumerate(lenses):
+        track, slot = seen[:, camera :: len(lenses)].nonzero()
+        view = slot * len(lenses) + camera
+        R_cam_world = transposed(R_world_cams[track, view])
         points_cam = apply(R_cam_world, rays[track, view])
-        by_point, by_parameters = differentiate(lens.model, lens.parameters, points_cam)
-        residuals[track, view] = observations.pixels[track, view] - lens.project(points_cam)
+        by_point, by_parameters = differentiate(model, parameters, points_cam)
+        residuals[track, view] = pixels[track, view] - project(model, parameters, points_cam)
         J_ray[track, view] = by_point @ R_cam_world
         first = 1 + sum(sizes[:camera])
-        basis = lens_basis(calibration.given.cameras[camera].lens)
         J_optics[track, view, :, first : first + sizes[camera]] = by_parameters @ basis
     for part in residuals, J_ray, J_optics:
-        part /= observations.noise_px
+        part /= noise_px
 
-    M = np.concatenate(
-        [skew(points.directions + rho * points.centres), -rho[..., None] * I3, points.tangents], 2
-    )
-    J = (J_ray.reshape(count, 2 * views, 3) @ M).reshape(count, views, 2, 8)
+    M = np.concatenate([skew(directions + rho * origins), -rho[..., None] * I3, tangents], 2)
+    J = (J_ray.reshape(len(seen), 2 * seen.shape[1], 3) @ M).reshape(*seen.shape, 2, 8)
     J_pose, J_direction = np.split(J, [6], -1)
     J_point = np.concatenate([J_direction, apply(J_ray, baselines)[..., None]], -1)
-    J_optics[..., 0] = apply(J_pose, observations.per_readout)
-    J_turn = J_ray * ranges[..., None, None]
-    return Reprojection(residuals, J_turn, J_pose, J_point, J_optics, (in_front | ~seen).all(1))
+    J_optics[..., 0] = apply(J_pose, per_readout)
+    return residuals, J_ray * ranges[..., None, None], J_pose, J_point, J_optics, (in_front | ~seen).all(1)

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
+from spvio_ros.filter.state.kalman import normalised_innovations
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import dot, transposed
+from spvio_ros.kernels import kernel
 
 _MIN_LANDMARKS = 10
 _INFLATE_ABOVE = 0.4  # as a fraction of the gate
@@ -32,8 +34,7 @@ class Innovations(NamedTuple):
     def relative_nis(self, P: Array) -> Array:
         """Each one's normalised innovation squared, as a fraction of its limit."""
         J, columns, residuals, limits = self
-        S = J @ P[columns[:, :, None], columns[:, None]] @ transposed(J) + np.eye(J.shape[1])
-        return dot(residuals, np.linalg.solve(S, residuals[..., None])[..., 0]) / limits
+        return normalised_innovations(gathered_covariances(J, columns, P), residuals) / limits
 
     def agreeing(self, P: Array, chosen: Array) -> Array:
         """Those of the chosen that one update fits, once the worst have been left out in turn."""
@@ -50,6 +51,12 @@ class Innovations(NamedTuple):
                 break
             chosen[np.flatnonzero(chosen)[nis.argmax()]] = False
         return chosen
+
+
+@kernel
+def gathered_covariances(J: Array, columns: Array, P: Array) -> Array:
+    """J P Jᵀ for each of n Jacobians (n, rows, m), which act on the given columns (n, m) of the state."""
+    return J @ P[columns[:, :, None], columns[:, None]] @ transposed(J)
 
 
 def gate(state: FilterState, clone: int, innovations: Innovations, in_front: Array) -> tuple[Array, int]:
