@@ -1,11 +1,14 @@
 """Each reason for silence reaches /diagnostics, and the log once, with its cure."""
 
+import json
 import time
 
+import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from ros_bench import LOSSLESS, as_the_node_sees, first_seconds
 from sensor_msgs.msg import CompressedImage, Image, Imu
 
+from spvio_ros.kernels import IN_USE
 from spvio_ros.ros.messages import best_effort, reliable
 from spvio_ros.sensors.measurements import Frame
 
@@ -93,3 +96,24 @@ def test_a_set_up_mistake_and_a_fault_in_the_stream_are_passed_on(ros, flight):
     (fault,) = (key for key in status if "not finite" in key)
     ros.status(bool)
     assert [node.log.count(key) for key in ("Acceleration in g", fault)] == [1, 1]
+
+
+def test_an_unreliable_path_says_why_and_a_warning_whose_figures_change_is_logged_once(ros, flight):
+    simulation, events = flight
+    distrusting = (
+        "import itertools; from spvio_ros.ros import main; from spvio_ros.pipeline.stages import Pipeline; "
+        "n = itertools.count(); Pipeline.reasons_for_distrust = lambda _: ['it restarted']; "
+        "Pipeline.warnings = lambda _: [f'The lens is off, by {next(n)} px. Calibrate.']; main.main()"
+    )
+    node = ros.start_node(program=["-c", distrusting], **LOSSLESS)
+    assert ros.status(bool)["reliable"] == "true"
+    lens = simulation.rig.cameras[0].lens
+    ros.driver(as_the_node_sees(simulation.rig)).connect().feed(first_seconds(events, 2.5))
+    status = ros.status(lambda status: "cam0_intrinsics" in status)
+    assert (status["reliable"], status["unreliable_because"]) == ("false", "it restarted")
+    assert status["level"] != DiagnosticStatus.OK and status["kernels"] == IN_USE
+    assert json.loads(status["cam0_intrinsics"]) == pytest.approx(
+        [lens.fx, lens.fy, lens.cx, lens.cy], rel=0.03
+    )
+    ros.status(bool), ros.status(bool)
+    assert node.log.count("The lens is off") == 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections import deque
 from statistics import median
@@ -76,7 +77,7 @@ class Diagnostics:
         return str(session.latest.state)
 
     def _warnings(self) -> dict[str, str]:
-        """What has gone wrong so far, by the text before its first colon."""
+        """What has gone wrong so far, by heading."""
         streams, session = self._streams, self._streams.session
         lines = list(session.odometry.warnings) if session else []
         if session and (dropped := session.runner.frames_dropped):
@@ -89,7 +90,7 @@ class Diagnostics:
                         f"Make the publisher reliable and leave {sensor.qos_parameter} at AUTO, or send less."
                     )
                 lines.append(f"Messages lost on {sensor.name}: {sensor.losses.lost}, by their stamps. {cure}")
-        return {line.partition(":")[0]: line for line in lines}
+        return {_heading(line): line for line in lines}
 
     def _figures(self) -> dict[str, object]:
         streams, session = self._streams, self._streams.session
@@ -144,6 +145,12 @@ class Diagnostics:
             self._logged_state = state
             dropouts = session.odometry.dropouts if session and state == State.COASTING.value else ()
             logger.info(f"State: {state}" + (f" ({dropouts[-1].cause})." if dropouts else "."))
+
+
+def _heading(warning: str) -> str:
+    """The part that stays the same while the figures change: up to a colon, or else the first clause."""
+    heading, colon, _ = warning.partition(". ")[0].partition(":")
+    return heading if colon else re.split(r", | by \d", heading)[0]
 
 
 def _calibration(session: Session) -> dict[str, object]:
