@@ -10,7 +10,7 @@ namespace spvio {
 namespace {
 
 constexpr int kMaxSteps = 6;
-constexpr float kConvergedPx = 0.03F;
+constexpr float kConvergedPx = 0.08F;
 constexpr float kMaxStepPx = 1.5F;
 constexpr float kWeightSigmaRadii = 5.0F / 7.0F;
 constexpr double kShapeDamping = 0.03;

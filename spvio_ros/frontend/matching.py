@@ -19,7 +19,7 @@ _MAX_DISAGREEMENT_PX = 3.0  # between the flow and the template
 # How far a feature may be from where its neighbours lead one to expect it.
 _TOLERANCE_PX, _TOLERANCE_PER_PARALLAX = 4.0, 0.5
 _NEIGHBOURS = 5
-_RETRY_LEVELS = 2
+_NEAR_LEVELS = 2
 _MAX_FIXED_STEP_PX = 1.0
 
 
@@ -61,18 +61,21 @@ class Matcher:
         `guesses` (n, 2, 3) map offsets from each feature's pixel in the source into the target. `parallax_px`
         (n, 2) is the part of each guess that depends on the feature's depth, and so is the least certain.
         """
-        warps, correlation = self._search(source, target, guesses, len(target.halves))
-        errors_px = warps[:, :, 2] - guesses[:, :, 2]
-        good = correlation > _GOOD_CORRELATION
+        tolerance_px = _TOLERANCE_PX + _TOLERANCE_PER_PARALLAX * np.hypot(*parallax_px.T)
+        for levels in _NEAR_LEVELS, None:  # the coarsest levels serve only when the guesses prove poor
+            warps, correlation = self._search(source, target, guesses, levels)
+            errors_px = warps[:, :, 2] - guesses[:, :, 2]
+            good = correlation > _GOOD_CORRELATION
+            if np.count_nonzero(good & (np.hypot(*errors_px.T) < tolerance_px)) > len(good) / 2:
+                break
         if good.any():
-            tolerance_px = _TOLERANCE_PX + _TOLERANCE_PER_PARALLAX * np.hypot(*parallax_px.T)
             strays = np.hypot(*(errors_px - median(errors_px[good])).T) > tolerance_px
             rows = np.flatnonzero(strays | ~good)
             if len(rows):
                 # A feature that fits poorly, or strays from the others, is tried where its neighbours went.
                 doubtful, expected = source.only(rows), guesses[rows]
                 expected[:, :, 2] += around(doubtful.pixels, source.pixels[good], errors_px[good])
-                retried, fit = self._search(doubtful, target, expected, _RETRY_LEVELS)
+                retried, fit = self._search(doubtful, target, expected)
                 better = fit > correlation[rows]
                 warps[rows[better]] = retried[better]
                 correlation[rows[better]] = fit[better]
@@ -82,7 +85,7 @@ class Matcher:
         return warps, correlation * mask.allows(warps[:, :, 2])
 
     def _search(
-        self, source: CameraTracks, target: Pyramid, guesses: Array, levels: int
+        self, source: CameraTracks, target: Pyramid, guesses: Array, levels: int | None = None
     ) -> tuple[Array, Array]:
         flowed = flow_patches(source.pyramid.halves[:levels], target.halves[:levels], source.pixels, guesses)
         flowed[:, :, :2] = flowed[:, :, :2] @ source.warps[:, :, :2]

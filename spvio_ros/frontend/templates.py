@@ -18,7 +18,7 @@ from spvio_ros.kernels import kernel
 _WEIGHT_SIGMA_RADII = 5 / 7
 _MAX_STEPS = 6
 _MAX_STEP_PX = 1.5
-_CONVERGED_PX = 0.03
+_CONVERGED_PX = 0.08  # of the last step; the error that it leaves is several times smaller
 _SHAPE_DAMPING = 0.03  # keeps the shape that a plain corner cannot determine
 
 _FLOW_SIDE_PX = 8
