@@ -19,6 +19,7 @@ from nav_msgs.msg import Odometry
 from nav_msgs.msg import Path as PathMessage
 from rclpy.node import Node
 from sensor_msgs.msg import Image, PointCloud2
+from visualization_msgs.msg import MarkerArray
 
 from benchmarks import common
 from spvio_ros.io.opening import open_recording
@@ -34,6 +35,7 @@ LISTENERS: dict[str, dict[str, Any]] = {
     "rviz": {
         "path": PathMessage,
         "path_corrected": PathMessage,
+        "map_markers": MarkerArray,
         "landmarks": PointCloud2,
         "tracks_image": Image,
     },

@@ -51,7 +51,7 @@ class SpvioNode(Node):
             pose_requests=deque(maxlen=8),
             poses=PoseTopics(self, parameters, calibration.frames),
             views=FrameViews(self, parameters),
-            files=Files(parameters, problems),
+            files=Files(parameters, config, problems),
             problems=problems,
             on_close=self._keep_trajectory,
         )

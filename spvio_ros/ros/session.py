@@ -97,8 +97,12 @@ class Session:
 
     def close(self) -> None:
         self.runner.stop()
-        self._node.on_close(self)
-        self.runner.raise_if_failed()
+        try:
+            self.runner.raise_if_failed()
+            if self._node.parameters.trajectory_file:
+                self.odometry.pipeline.estimation.finish()  # the last repairs and loops belong in the file
+        finally:
+            self._node.on_close(self)
 
     def _on_estimate(self, estimate: Estimate) -> None:
         node, placement = self._node, self._placement

@@ -35,6 +35,7 @@ def test_parameters_are_described_and_a_signal_ends_the_node_cleanly(ros):
         ("base_frme", "base_link", "Did you mean base_frame?"),
         ("odom_frame", "map", "a name of its own"),
         ("calibration_file", "/no/such/file.yaml", "/no/such/file.yaml"),
+        ("mask_file", "/no/such/mask.png", "an image file that exists"),
         ("map_file", "/no/such/room.map", "a folder that exists"),
     ],
 )

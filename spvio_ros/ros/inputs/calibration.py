@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -13,7 +15,9 @@ from tf2_msgs.msg import TFMessage
 
 from spvio_ros.errors import InputError
 from spvio_ros.io.calibration import load_rig
+from spvio_ros.io.calibration.euroc import wheels_in
 from spvio_ros.io.camera_info import rig_from_camera_info
+from spvio_ros.io.datasets.euroc import sensor_folder
 from spvio_ros.io.masks import with_mask
 from spvio_ros.io.transforms import frame_name
 from spvio_ros.ros.diagnostics.problems import Problems
@@ -35,16 +39,22 @@ class CalibrationInput:
         self._imu_frame = parameters.imu_frame
         self._relies_on_tf = False
         self._file_rig: Rig | None = None
+        self._file_wheels: Wheels | None = None
         self._infos: dict[str, bytes] = {}
         self._info_topics: tuple[str, ...] = ()
         self._latched_topics: set[str] = set()
         if parameters.calibration_file:
             try:
                 self._file_rig = load_rig(parameters.calibration_file, 1 + parameters.stereo)
+                folder = sensor_folder(Path(parameters.calibration_file))
+                if folder and (folder / "wheel0/sensor.yaml").exists():
+                    self._file_wheels = wheels_in(folder)
             except InputError as error:
                 raise InputError(f"Parameter calibration_file cannot be used. {error}") from error
             self._file_rig = self._masked(self._file_rig)
         else:
+            if parameters.mask_file:
+                _check_readable(parameters.mask_file)
             self._info_topics = CAMERA_INFOS[: 1 + parameters.stereo]
         for name in self._info_topics:
             self._subscribe_to_info(name, best_effort(2))
@@ -75,10 +85,10 @@ class CalibrationInput:
             return None
         return replace(self._parameters.applied_to(rig), wheels=None) if self.mounting else None
 
-    def wheels_in(self, frame: str) -> Wheels | None:
-        """The wheels whose odometry has this child frame. None if TF does not join it to the IMU."""
+    def wheels_of(self, frame: str) -> Wheels | None:
+        """The wheels whose odometry has this child frame. From TF, or else from the calibration."""
         T_imu_wheels = self.frames.tree.lookup(self._imu_frame, frame)
-        return None if T_imu_wheels is None else Wheels(T_imu_wheels=T_imu_wheels)
+        return self._file_wheels if T_imu_wheels is None else Wheels(T_imu_wheels=T_imu_wheels)
 
     def look_for_camera_info(self) -> None:
         """From any thread, now and then."""
@@ -130,3 +140,9 @@ class CalibrationInput:
         if self.mounting is None or self.mounting.base.frame != mounting.base.frame:
             self._node.get_logger().info(f"The published pose is that of the frame {mounting.base.frame!r}.")
         self.mounting = mounting
+
+
+def _check_readable(mask_file: str) -> None:
+    """Its size can be checked only once camera_info has come, but a wrong name should show at once."""
+    if not (os.path.isfile(mask_file) or all(os.path.isfile(name.strip()) for name in mask_file.split(","))):
+        raise InputError(f"Parameter mask_file cannot be {mask_file!r}. Name an image file that exists.")

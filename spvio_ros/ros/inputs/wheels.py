@@ -28,7 +28,7 @@ class WheelInput:
         """The filter needs the wheels' frame when it starts. For wheels yet to come, that is the base's."""
         mounting = self._calibration.mounting
         if self.frame:
-            return self._calibration.wheels_in(self.frame)
+            return self._calibration.wheels_of(self.frame)
         if expected and mounting and mounting.is_robot:
             return Wheels(T_imu_wheels=mounting.base.T_imu_body)
         return None
@@ -52,7 +52,7 @@ class WheelInput:
     def _frame_fault(self, in_rig: Wheels | None) -> str:
         if self._accepted[0] == self.frame and self._accepted[1] is in_rig:
             return ""
-        found = self._calibration.wheels_in(self.frame)
+        found = self._calibration.wheels_of(self.frame)
         if found is None:
             return f"TF does not join its frame {self.frame!r} to the IMU's. Publish that link on /tf_static."
         if in_rig:

@@ -6,8 +6,10 @@ import os
 import time
 from pathlib import Path
 
+from spvio_ros.config import Config
 from spvio_ros.errors import InputError, SpvioError
 from spvio_ros.io.trajectories import write_tum
+from spvio_ros.mapping.map_file import read_map
 from spvio_ros.odometry import Odometry
 from spvio_ros.ros.diagnostics.problems import Problems
 from spvio_ros.ros.inputs.robot_frames import Body
@@ -18,11 +20,15 @@ from spvio_ros.ros.parameters import Parameters
 class Files:
     """Parameters cannot change while the node runs, so with none given, files go to ROS's home folder."""
 
-    def __init__(self, parameters: Parameters, problems: Problems) -> None:
+    def __init__(self, parameters: Parameters, config: Config, problems: Problems) -> None:
         self._map = _checked("map_file", parameters.map_file)
         self._trajectory = _checked("trajectory_file", parameters.trajectory_file)
         self._problems = problems
         self._loaded = False
+        if self._map and not config.loop_closure:
+            raise InputError("Parameter map_file needs loop_closure. Turn that on, or leave map_file empty.")
+        if self._map and self._map.exists():
+            read_map(self._map, config.max_keyframes)  # a damaged one should not wait for the first image
 
     def map_to_load(self) -> Path | None:
         missing = self._map and not self._map.exists()
