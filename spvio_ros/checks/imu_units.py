@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.checks.imu_log import Integral
+from spvio_ros.checks.history import Integral
 from spvio_ros.checks.verdicts import Check, Verdicts, fault, ok
 from spvio_ros.geometry.rotations import norm
 

@@ -22,7 +22,7 @@ _WIDTH, _INDENT = 110, 32
 @options.image_topic
 def check(recording: Path, calibration: Path | None, imu_topic: str | None, image_topic: str | None) -> None:
     """Name mistakes in a recording's calibration, units and clocks."""
-    from spvio_ros.checks.inspection import inspect_recording
+    from spvio_ros.checks.survey import inspect_recording
     from spvio_ros.io.opening import open_recording
 
     found = inspect_recording(
@@ -31,7 +31,7 @@ def check(recording: Path, calibration: Path | None, imu_topic: str | None, imag
         )
     )
     for name in Check:
-        status, text = found.verdicts[name]
+        status, text, _ = found.verdicts[name]
         lines = textwrap.wrap(text, _WIDTH - _INDENT, break_long_words=False, break_on_hyphens=False)
         head = click.style(f"{status:<11}", fg=_COLOURS[status]) + f"{name.value:<{_INDENT - 11}}"
         click.echo(head + ("\n" + " " * _INDENT).join(lines))

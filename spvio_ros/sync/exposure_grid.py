@@ -10,7 +10,7 @@ import numpy as np
 
 _MIN_FRAMES = 8
 _FIT_LENGTHS = (_MIN_FRAMES, 16, 32, 64, 128, 256, 512)  # in frames
-_NOISE_FRAMES = 64
+_NOISE_FRAMES = 128
 _NEGLIGIBLE_NS = 300_000
 _MAX_JITTER_PERIODS = 0.35  # beyond it, a late frame cannot be told from an early one
 _LOG_ODDS_AGAINST_A_DROP = 4.0
@@ -76,7 +76,7 @@ class ExposureGrid:
             return 0.0
         near_ns, far_ns = self._second_differences_ns.values()
         sigma_ns = _white_sigma(near_ns)
-        in_doubt = self.frames_fitted < _NOISE_FRAMES // 2 < len(far_ns)
+        in_doubt = self.frames_fitted < _NOISE_FRAMES // 2 and len(far_ns) > _NOISE_FRAMES // 4
         wanders = in_doubt and _white_sigma(far_ns) > _MAX_GROWTH * sigma_ns
         return 0.0 if wanders else sigma_ns
 
@@ -123,6 +123,8 @@ class ExposureGrid:
             place_ns = (sum_xx * sum_y - sum_x * sum_xy) / determinant
             sigma_ns = self.jitter_sigma_ns * math.sqrt(sum_xx / determinant)
             if not low_ns <= place_ns <= high_ns:
+                # The rate is changing, so the last fit that agreed may lag too.
+                self._line = (self._line[0], 2 * self._line[1], self._line[2])
                 break
             period_ns = max((n * sum_xy - sum_x * sum_y) / determinant, 1.0)
             self._line, self.frames_fitted = (self._times_ns[-1] + place_ns, sigma_ns, period_ns), n

@@ -24,6 +24,7 @@ _MIN_HISTORY = 25
 _STATISTICS_EVERY_NS = 500_000_000
 _MIN_REPEATED_FRACTION = 0.1
 _MAX_HOLD_S = 0.12  # a reading that stands for longer is stuck
+_MIN_STUCK = 8  # samples
 _SLOW_HZ = 80.0
 _FAST_HZ, _ALIASING_M_S2 = 150.0, 0.4  # between the two rates, an IMU is too slow only under such vibration
 _STRONG_VIBRATION = (0.1, 2.5)  # RMS, in rad/s and m/s². EuRoC's drone reaches 0.06 and 2.0.
@@ -86,11 +87,14 @@ class ImuFaultDetector:
             self._measure()
 
         for sensor, statistics in zip(_SENSORS, self._statistics, strict=True):
-            fresh = changed[:, sensor.columns].any(1)
-            if statistics.hold_s or self._slow:
-                self._allow_for_aliasing(window, sensor, fresh)
-            if (statistics.noisy or statistics.hold_s) and not fresh.all():
-                self._mend_repeats(window, sensor, fresh)
+            undersampled = statistics.hold_s or self._slow
+            # A stuck sensor repeats for many samples, so one axis shows it. That is quick to rule out.
+            if undersampled or np.count_nonzero(changed[:, sensor.columns.start]) < len(changed) - _MIN_STUCK:
+                fresh = changed[:, sensor.columns].any(1)
+                if undersampled:
+                    self._allow_for_aliasing(window, sensor, fresh)
+                if (statistics.noisy or statistics.hold_s) and not fresh.all():
+                    self._mend_repeats(window, sensor, fresh)
 
         if dt_s.max() > _GAP_S:
             gaps = dt_s > _GAP_S
@@ -212,10 +216,11 @@ def _statistics_of(readings: Array, period_s: float) -> _Statistics | None:
     whole = np.count_nonzero(axes_changed == 3) > len(fresh) / 2
     held = whole and hold_s * (1 - _MIN_REPEATED_FRACTION) > period_s
     # By a median over pieces, since a landing is no vibration.
-    squares = (np.diff(changes, axis=0) ** 2).mean(1) / 6
+    curvatures = np.diff(changes, axis=0)
+    squares = (curvatures**2).mean(1) / 6
     pieces = squares[len(squares) % 5 :].reshape(5, -1).mean(1)
-    reversals = np.count_nonzero(changes[1:] * changes[:-1] < 0) / changes.size
-    return _Statistics(hold_s if held else 0.0, math.sqrt(np.sort(pieces)[2]), whole and reversals > 0.15)
+    reversals = np.count_nonzero(curvatures[1:] * curvatures[:-1] < 0) / curvatures.size
+    return _Statistics(hold_s if held else 0.0, math.sqrt(np.sort(pieces)[2]), whole and reversals > 0.3)
 
 
 def _is_stuck_at_limit(series: Array, clipped: Array) -> bool:
@@ -230,9 +235,10 @@ def _is_stuck_at_limit(series: Array, clipped: Array) -> bool:
 def _filled(accel: Array, dt_s: Array) -> Array | None:
     """Samples on a sloping line, as they lie where a tool has interpolated across a gap."""
     slopes = accel[1:] - accel[:-1]
-    straight = (np.abs(slopes[1:] - slopes[:-1]) < 0.02 * np.abs(slopes[1:])).all(1)
-    if np.count_nonzero(straight) < _FILL_SAMPLES:
+    straight = np.abs(slopes[1:] - slopes[:-1]) < 0.02 * np.abs(slopes[1:])
+    if np.count_nonzero(straight) < 3 * _FILL_SAMPLES:
         return None
+    straight = straight.all(1)
     length = max(_FILL_SAMPLES, round(_FILL_S / np.median(dt_s)))
     if len(straight) < length:
         return None

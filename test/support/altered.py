@@ -29,7 +29,7 @@ class Copy:
 
     @staticmethod
     def _frames(camera):
-        rows = np.loadtxt(camera / "data.csv", str, delimiter=",")
+        rows = [line.split(",") for line in (camera / "data.csv").read_text().splitlines() if line[0] != "#"]
         return [[int(t_ns), camera / "data" / name.strip()] for t_ns, name in rows]
 
     def during(self, start_s, duration_s):

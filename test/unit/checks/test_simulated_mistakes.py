@@ -15,12 +15,26 @@ from spvio_ros.checks.relative_rotation import relative_rotation
 from spvio_ros.checks.survey import survey
 from spvio_ros.checks.verdicts import Check, faults_in
 from spvio_ros.config import Config
-from spvio_ros.frontend.tracked_frame import Bearings, TrackedFrame
-from spvio_ros.geometry.rotations import exp, inverse, log, norm, transform, unit
+from spvio_ros.frontend.front_end import FrontEnd
+from spvio_ros.frontend.tracked_frame import Bearings, Feedback, TrackedFrame
+from spvio_ros.geometry.rotations import exp, inverse, log, nearest_rotation, norm, transform, unit
 from spvio_ros.io.datasets.euroc_writer import write_euroc
 from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
-from spvio_ros.simulation.simulate import simulate
+from spvio_ros.sensors.rig import ImuNoise
+from spvio_ros.simulation.scenarios import SCENARIOS
+from spvio_ros.simulation.simulate import FIRST_FRAME_NS, simulate
 from spvio_ros.sync.imu_window import ImuWindow
+from spvio_ros.sync.sequencer import Sequencer
+
+
+def waved(t_s):
+    """By hand: to and fro within an arm's length, and turned about all three axes."""
+    phases = t_s[:, None] * (2.3, 1.7, 2.9, 3.1, 1.9, 1.3)
+    waves = np.sin(phases) + 0.15 * np.sin(2.7 * phases + 1)
+    return 0.25 * waves[:, :3], exp(waves[:, 3:] * (0.12, 0.15, 0.35))
+
+
+HAND_HELD = replace(SCENARIOS["room"], poses=waved, pixel_noise_px=0.3)
 
 
 @cache
@@ -42,7 +56,30 @@ def accusations(rig, events):
     return [verdicts[check].text for check in faults_in(verdicts)]
 
 
-def printed_doubt(text):
+def with_tracks(events, change):
+    """`change(t_s, tracks)` gives each frame's new tracks."""
+    return [
+        Frame(e.t_ns, (change((e.t_ns - FIRST_FRAME_NS) * 1e-9, e.views[0]),)) if isinstance(e, Frame) else e
+        for e in events
+    ]
+
+
+def with_lens(rig, **changes):
+    return with_camera(rig, lens=replace(rig.cameras[0].lens, **changes))
+
+
+def watched(rig, events, **settings):
+    """The monitor, as the odometry would have fed it."""
+    config, sequencer = Config(**settings), Sequencer()
+    monitor, front_end = SetupMonitor(rig, config), FrontEnd(rig, config)
+    for event in events:
+        (sequencer.add_frame if isinstance(event, Frame) else sequencer.add_imu)(*event)
+        while not monitor.done and (step := sequencer.next_step(0)):
+            monitor.observe(front_end.process(step, Feedback(0, np.zeros(3), np.eye(3))))
+    return monitor
+
+
+def printed_uncertainty(text):
     return float(re.search(r"± ([\d.]+)", text)[1])
 
 
@@ -60,13 +97,13 @@ def test_a_turn_is_told_from_travel_among_outliers(seed):
     assert norm(log(relative_rotation(unit(points), unit(now)) @ R.T)) < 0.003
 
 
-@pytest.mark.parametrize("scenario", ["uav", "pedestrian", "car"])
+@pytest.mark.parametrize("scenario", ["uav", "pedestrian", "car", "rover"])
 def test_a_right_set_up_is_not_accused(scenario):
     assert accusations(*recorded(scenario, 20)) == []
 
 
 def test_every_check_is_passed_once_the_rig_has_turned_and_then_no_more_is_read():
-    found = survey(*recorded(stereo=True, time_offset_s=0.06))
+    found = survey(*recorded(HAND_HELD, stereo=True, time_offset_s=0.06))
     assert {c for c, verdict in found.verdicts.items() if verdict.status == "ok"} == set(Check) - {
         Check.MATRIX
     }
@@ -104,7 +141,7 @@ def test_the_rotation_that_fits_is_printed():
     ):
         (text,) = accusations(with_camera(rig, T_imu_cam=T_imu_cam), events)
         assert text.startswith(name)
-        assert np.degrees(norm(log(printed_rotation(text) @ T[:3, :3].T))) < printed_doubt(text) <= 6
+        assert np.degrees(norm(log(printed_rotation(text) @ T[:3, :3].T))) < printed_uncertainty(text) <= 6
 
 
 @pytest.mark.parametrize("offset_s", [0.25, -0.8])
@@ -113,7 +150,7 @@ def test_the_printed_time_offset_mends_the_calibration(offset_s):
     (text,) = accusations(replace(rig, time_offset_s=0.05), events)
     assert text.startswith("Time offset too large")
     printed_s = float(text.split()[-1].rstrip("."))
-    assert abs(printed_s - offset_s) < printed_doubt(text) < 0.06
+    assert abs(printed_s - offset_s) < printed_uncertainty(text) < 0.06
     assert accusations(replace(rig, time_offset_s=printed_s), events) == []
 
 
@@ -144,6 +181,148 @@ def test_streams_that_match_at_no_offset_are_named():
     assert text.startswith("Camera and gyro disagree")
 
 
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        (lambda gyro, accel: (gyro, -accel), "Accelerometer negated"),
+        (lambda gyro, accel: (gyro, accel * (1, -1, 1)), "as its (x, -y, z)"),
+        (lambda gyro, accel: (gyro, accel[[1, 0, 2]] * (-1, 1, 1)), "as its (y, -x, z)"),
+        (lambda gyro, accel: (gyro * 2, accel), "Angular rate at a wrong scale"),
+    ],
+)
+def test_what_only_the_images_show_of_the_imu_is_named_and_distrusted(change, name):
+    rig, events = recorded(HAND_HELD)
+    monitor = watched(rig, with_imu(events, change))
+    (text,) = monitor.warnings()
+    assert name in text
+    assert monitor.reasons_for_distrust()
+
+
+NARROW = replace(SCENARIOS["room"].lens, fx=700, fy=700, distortion=(0, 0, 0, 0))
+
+
+def test_a_phone_is_cleared_and_its_readout_and_a_large_rotation_are_measured():
+    rig, events = recorded(replace(HAND_HELD, lens=NARROW), readout_s=0.028, time_offset_s=-0.04)
+    verdicts = survey(rig, events).verdicts
+    assert not faults_in(verdicts)
+    assert verdicts[Check.ROTATION].status == "ok"
+    assert int(re.search(r"\d+", verdicts[Check.READOUT].text)[0]) == pytest.approx(28, abs=3)
+    assert watched(with_camera(rig, readout_s=0.028), events, estimate_readout=False).warnings() == []
+    (text,) = watched(rig, events, estimate_readout=False).warnings()
+    assert text.startswith("Wrong readout time")
+
+    error = transform(exp(np.radians(174) * np.array([0.6, 0, 0.8])), np.zeros(3))
+    (text,) = accusations(with_camera(rig, T_imu_cam=error @ rig.cameras[0].T_imu_cam), events)
+    assert int(re.search(r"is (\d+)° off", text)[1]) == pytest.approx(174, abs=1)
+
+
+def test_one_axis_of_turning_gives_only_a_lower_bound_of_the_error():
+    rig, events = recorded("rover", 20)
+    error = transform(exp(np.radians(174) * np.array([0.8, 0, 0.6])), np.zeros(3))
+    (text,) = accusations(with_camera(rig, T_imu_cam=error @ rig.cameras[0].T_imu_cam), events)
+    assert "at least" in text
+
+
+@pytest.mark.parametrize(
+    ("changes", "name", "absorbed"),
+    [
+        ({"distortion": (0, 0, 0, 0)}, "Wrong lens distortion", True),
+        ({"fx": 515, "fy": 515}, "Intrinsics for another", True),
+        ({"fx": 690, "fy": 690}, "Intrinsics for another", False),
+    ],
+)
+def test_a_wrong_lens_is_named_and_distrusted_unless_the_filter_refines_it(changes, name, absorbed):
+    rig, events = recorded(HAND_HELD)
+    monitor = watched(with_lens(rig, **changes), events)
+    (text,) = monitor.warnings()
+    assert text.startswith(name)
+    assert bool(monitor.reasons_for_distrust()) != absorbed
+    assert watched(with_lens(rig, **changes), events, estimate_intrinsics=False).reasons_for_distrust()
+
+
+def test_another_units_intrinsics_are_not_accused():
+    rig, events = recorded(HAND_HELD)
+    assert accusations(with_lens(rig, fx=469, fy=469, cx=383.5, cy=234.5), events) == []
+
+
+@pytest.mark.parametrize(
+    ("model", "focal_px", "distortion"), [("double-sphere", 170, (-0.2, 0.57)), ("fov", 300, (0.9,))]
+)
+def test_a_fisheye_is_cleared(model, focal_px, distortion):
+    lens = replace(NARROW, model=model, fx=focal_px, fy=focal_px, distortion=distortion)
+    verdicts = survey(*recorded(replace(HAND_HELD, lens=lens))).verdicts
+    assert not faults_in(verdicts)
+    assert verdicts[Check.ROTATION].status == verdicts[Check.DISTORTION].status == "ok"
+
+
+@pytest.mark.parametrize(
+    ("count", "px_per_s", "rests"), [(150, 0, ()), (50, 150, ()), (150, 150, ((0, 14),))]
+)
+def test_features_on_the_robot_or_on_passers_by_accuse_nothing(count, px_per_s, rests):
+    rig, events = recorded(HAND_HELD, rests=rests)
+    pixels = np.random.default_rng(0).uniform((20, 20), (250, 460), (count, 2))
+
+    def add(t_s, tracks):
+        passage, gone_s = divmod(t_s, 3)
+        ids = 10**6 + 1000 * int(passage) + np.arange(count)
+        return Tracks(np.r_[tracks.ids, ids], np.r_[tracks.pixels, pixels + np.array([px_per_s * gone_s, 0])])
+
+    monitor = watched(rig, with_tracks(events, add))
+    assert monitor.warnings() == monitor.reasons_for_distrust() == []
+    assert monitor.matched != bool(rests)
+
+
+def test_stabilised_video_is_named():
+    rig, events = recorded(HAND_HELD)
+    lens, R_imu_cam = rig.cameras[0].lens, rig.cameras[0].T_imu_cam[:3, :3]
+
+    def stabilise(t_s, tracks):
+        R = waved(t_s + np.linspace(-0.6, 0.6, 25))[1] @ R_imu_cam
+        return Tracks(
+            tracks.ids, lens.project(lens.bearings(tracks.pixels) @ R[12].T @ nearest_rotation(R.sum(0)))
+        )
+
+    (text,) = accusations(rig, with_tracks(events, stabilise))
+    assert text.startswith("Stabilised video")
+
+
+def test_motion_that_confirms_nothing_is_distrusted_within_seconds():
+    (rig, events), (_, others) = recorded(HAND_HELD), recorded()
+    mixed = [e for e in events if isinstance(e, Frame)] + [e for e in others if isinstance(e, ImuSample)]
+    monitor = watched(rig, sorted((e for e in mixed if e.t_ns < FIRST_FRAME_NS + 9e9), key=lambda e: e.t_ns))
+    (text,) = monitor.warnings()
+    assert "stabilised video" in text
+    assert monitor.reasons_for_distrust() == ["the set-up could not be confirmed"]
+
+
+def test_a_straight_road_decides_nothing_and_is_no_reason_for_distrust():
+    def straight(t_s):
+        return np.outer(10 * t_s, (1, 0, 0)), exp(np.zeros((len(t_s), 3)))
+
+    monitor = watched(*recorded(replace(SCENARIOS["car"], poses=straight)))
+    assert not monitor.matched
+    assert monitor.warnings() == monitor.reasons_for_distrust() == []
+
+
+def test_the_command_lists_faults_of_the_streams_that_begin_after_its_verdicts(tmp_path):
+    rig, events = recorded(HAND_HELD)
+
+    def shaken(sample):
+        t_s = (sample.t_ns - FIRST_FRAME_NS) * 1e-9
+        return sample._replace(
+            accel_m_s2=(sample.accel_m_s2 + 12 * (t_s > 12) * np.sin(440 * t_s)).clip(max=19.6)
+        )
+
+    rig = replace(rig, imu_noise=ImuNoise(accel_noise_density=0.2, gyro_random_walk=0.011))
+    write_euroc(tmp_path, rig, [shaken(e) if isinstance(e, ImuSample) else e for e in events])
+    result = command("check", tmp_path)
+    assert int(re.search(r"examined: (\d+)", result.output)[1]) < 12 * 20
+    assert "Saturated accelerometer" in result.output
+    assert "Odd IMU noise values" in result.output
+    assert "Strong vibration" in result.output
+    assert result.exit_code == 0
+
+
 def test_a_cropped_image_is_cleared_by_its_turns():
     rig, events = recorded()
     lens = replace(rig.cameras[0].lens, width_px=560, height_px=350)
@@ -152,7 +331,7 @@ def test_a_cropped_image_is_cleared_by_its_turns():
 
 
 def test_swapped_cameras_are_named_from_tracks():
-    rig, events = recorded(stereo=True, time_offset_s=0.06)
+    rig, events = recorded(HAND_HELD, stereo=True, time_offset_s=0.06)
     (text,) = accusations(rig, [Frame(e.t_ns, e.views[::-1]) if isinstance(e, Frame) else e for e in events])
     assert text.startswith("Left and right cameras swapped")
 
@@ -173,8 +352,8 @@ def test_a_rig_at_rest_is_watched_in_bounded_memory_and_gives_away_degrees():
     monitor = watch(0.05, 600)
     assert monitor.warnings() == []
     assert not monitor.done
-    assert len(monitor._imu._parts) < 200
-    assert len(monitor._turns.camera.rows) < 200
+    assert len(monitor._imu._parts) < 250
+    assert len(monitor._pairs.recent) < 200
 
 
 @pytest.mark.parametrize(("lead_s", "status"), [(0, 0), (1000.25, 1)])

@@ -1,0 +1,261 @@
+"""Fits the set-up to the epipolar constraints of frame pairs, with their rotations taken from the gyro.
+
+Only each pair's direction of travel is free, so a narrow lens cannot confuse rotation with travel. The lens
+is corrected by the angle from its axis, which serves every lens model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spvio_ros.arrays import Array
+from spvio_ros.checks.history import MAX_FEATURES, FramePair, Integral
+from spvio_ros.geometry.rotations import I3, apply, basis_around, dot, exp, log, norm, transposed, unit
+
+# The parameters: a rotation in the camera frame, the time offset, the gyro's bias, the logarithm of its gain,
+# the lens's three terms, the readout time, and the stabilisation.
+ROTATION, OFFSET, BIAS, LOG_GAIN, LENS, READOUT = slice(0, 3), 3, slice(4, 7), 7, slice(8, 11), 11
+STABILISATION = 12
+_PRIOR_SIGMAS = np.array([0.5, 0.5, 0.5, 0.2, 0.1, 0.1, 0.1, 0.02, 0.2, 0.1, 0.05, 0.03, 0.2])
+_MAX_STEPS = np.array([0.3, 0.3, 0.3, 0.05, 0.2, 0.2, 0.2, 0.3, 0.15, 0.5, 0.5, 0.03, 0.3])
+_LENS_POWERS = np.array([0, 2, 4])
+_PIECES = 4  # of a pair's span, each with a constant angular rate
+_RATE_SPAN_S = np.array([-0.015, 0.015])  # over which vibration is averaged out of a frame's rate
+_SLOW_SPAN_S = np.array([-0.4, 0.4])  # a stabiliser keeps the mean rate over about this
+_MAX_FOCAL_CHANGE = 2.0  # from the prior's, as a factor
+_MIN_NOISE_RAD = 2e-4
+_GYRO_NOISE_RAD_S_SQRT_HZ, _GYRO_ERROR = 1.5e-3, 0.01  # and the fraction of a rotation
+_USUAL_RANK = MAX_FEATURES // 3  # of the error that sets the noise: over half the features may be moving
+_CANDIDATES = 8  # directions of travel, each from two features
+_MAX_ITERATIONS = 8
+_HOPELESS = 0.3  # of `unexplained`, after three iterations
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A ray calibrated at θ from the axis truly lies at θ (1 + lens · (1, u², u⁴)), u = θ / edge_rad."""
+
+    R_imu_cam: Array
+    offset_s: float  # how much later the gyro's time is than the camera's
+    bias_rad_s: Array  # after division by the gain
+    gain: float  # the gyro's reading over the true rate; negative if its axes are mirrored
+    lens: Array
+    readout_s: float
+    edge_rad: float
+    stabilisation: float = 0.0  # the fraction of the gyro's quick rotations that the images lack
+
+    def plus(self, step: Array) -> Setup:
+        return Setup(
+            self.R_imu_cam @ exp(step[ROTATION]),
+            self.offset_s + step[OFFSET],
+            self.bias_rad_s + step[BIAS],
+            self.gain * np.exp(step[LOG_GAIN]),
+            self.lens + step[LENS],
+            self.readout_s + step[READOUT],
+            self.edge_rad,
+            self.stabilisation + step[STABILISATION],
+        )
+
+    def minus(self, other: Setup) -> Array:
+        return np.hstack(
+            [
+                log(other.R_imu_cam.T @ self.R_imu_cam),
+                self.offset_s - other.offset_s,
+                self.bias_rad_s - other.bias_rad_s,
+                np.log(self.gain / other.gain),
+                self.lens - other.lens,
+                self.readout_s - other.readout_s,
+                self.stabilisation - other.stabilisation,
+            ]
+        )
+
+
+class Pairs:
+    """Frame pairs as arrays of one size. A pair with fewer features repeats them, with no weight."""
+
+    def __init__(self, pairs: Sequence[FramePair]) -> None:
+        counts = np.array([len(pair.ids) for pair in pairs])[:, None]
+        index = np.arange(MAX_FEATURES) % counts + counts.cumsum(0) - counts
+        self.valid = np.arange(MAX_FEATURES) < counts  # (k, n)
+        self.spans_s = np.array([pair.span_s for pair in pairs])  # (k, 2)
+        self.ids = np.concatenate([pair.ids for pair in pairs])[index]
+        self.rows = np.concatenate([pair.rows for pair in pairs], 1)[:, index]  # (2, k, n)
+        bearings = np.concatenate([pair.bearings for pair in pairs], 1)[:, index]
+        self.angles_rad = np.arctan2(norm(bearings[..., :2]), bearings[..., 2])
+        self.azimuths = unit(bearings[..., :2])
+        edges_s = self.spans_s[:, :1] + np.diff(self.spans_s) * np.linspace(0, 1, _PIECES + 1)
+        self.pieces_s = np.stack([edges_s[:, :-1], edges_s[:, 1:]], -1)  # (k, pieces, 2)
+
+
+class Motion(NamedTuple):
+    """Of each pair, in its earlier camera frame."""
+
+    rotations: Array  # (k, pieces + 1, 3, 3): of the camera at the ends of the pieces
+    travel: Array  # (k, 3): the direction, up to its sign
+    bearings: Array  # (2, k, n, 3)
+    weights: Array  # (k, n): near 1 for a feature that fits, and 0 without gyro samples
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    setup: Setup
+    prior: Setup
+    covariance: Array  # of the parameters; from the pairs' scatter, so that it holds for a wrong model too
+    unexplained: float  # of the square of a typical pair's rotation, beyond the features' noise
+    signal_to_noise: float  # the square of the rotations that the images can show, over that of their noise
+    pairs: Pairs
+    motion: Motion
+
+    def sigma(self, weights: Array | int) -> float:
+        """Of one parameter, or of a weighted sum of all."""
+        row = np.eye(len(self.covariance))[weights] if isinstance(weights, int) else weights
+        return float(np.sqrt(row @ self.covariance @ row))
+
+
+def refine(pairs: Pairs, gyro: Integral, start: Setup, prior: Setup) -> Generator[None, None, Fit]:
+    """Gauss-Newton with robust weights. Yields after each iteration, which takes a few milliseconds."""
+    setup, travel = start, None
+    for iteration in range(_MAX_ITERATIONS):
+        fit, step = _iterate(pairs, gyro, setup, prior, travel)
+        setup, travel = fit.setup, fit.motion.travel
+        yield
+        # Through a lens that is narrow enough, travel explains any panning, and so any mistake.
+        if 1 + setup.lens[0] < max((1 + prior.lens[0]) / _MAX_FOCAL_CHANGE, 0.2):
+            return replace(fit, unexplained=1.0)
+        converged = (step**2 < 0.1 * fit.covariance.diagonal()).all()
+        if converged or (iteration >= 2 and fit.unexplained > _HOPELESS):
+            break
+    return fit
+
+
+def _iterate(
+    pairs: Pairs, gyro: Integral, setup: Setup, prior: Setup, travel: Array | None
+) -> tuple[Fit, Array]:
+    durations_s = np.diff(pairs.spans_s)
+    spans_s = np.concatenate([pairs.pieces_s, pairs.spans_s[..., None] + _RATE_SPAN_S], 1)
+    readings, covered = gyro.means(spans_s + setup.offset_s)
+    around_s = pairs.spans_s.mean(1, keepdims=True) + setup.offset_s
+    around_s = around_s.clip(gyro.t_s[0], gyro.t_s[-1]) + _SLOW_SPAN_S
+    quick = (readings - gyro.means(around_s.clip(gyro.t_s[0], gyro.t_s[-1]))[0][:, None]) / setup.gain
+    rates = (readings / setup.gain - setup.stabilisation * quick - setup.bias_rad_s) @ setup.R_imu_cam
+    mean_rates, frame_rates = rates[:, :_PIECES].mean(1), rates[:, _PIECES:].swapaxes(0, 1)
+    rotations = [np.broadcast_to(I3, (len(rates), 3, 3))]
+    for piece in exp(rates[:, :_PIECES] * durations_s[..., None] / _PIECES).swapaxes(0, 1):
+        rotations.append(rotations[-1] @ piece)
+    R = rotations[-1]
+    valid = pairs.valid & covered[:, :_PIECES].all(1, keepdims=True)
+
+    # Bearings through the corrected lens, at the instant of the middle row, in the earlier frame.
+    terms = (pairs.angles_rad / setup.edge_rad)[..., None] ** _LENS_POWERS
+    angles = pairs.angles_rad * (1 + terms @ setup.lens)
+    sine, cosine = np.sin(angles)[..., None], np.cos(angles)[..., None]
+    rays = np.concatenate([pairs.azimuths * sine, cosine], -1)
+    outward = np.concatenate([pairs.azimuths * cosine, -sine], -1)
+    sweep = np.cross(frame_rates[:, :, None], rays) * pairs.rows[..., None]
+    rays += setup.readout_s * sweep
+    for vectors in rays, outward, sweep:
+        vectors[1] = vectors[1] @ transposed(R)
+    normals, middle = np.cross(rays[0], rays[1]), unit(rays[0] + rays[1])
+    travel = _best_travel(normals, middle, valid, travel)
+
+    # Each error is divided by its own σ, which depends on the travel and on the lens's magnification.
+    # Left out of the Jacobian, that dependence would favour whatever makes the noise look small.
+    by_ray = np.cross(rays[::-1], travel[:, None]) * np.array([1, -1])[:, None, None, None]
+    along = apply(middle, travel)
+    near_epipole = 0.01 * (1 + setup.lens[0]) ** 2
+    reach = np.sqrt(1 + near_epipole - along**2)
+    radial = (dot(by_ray, outward) / reach) ** 2
+    tangential = (1 - radial) / (np.sin(pairs.angles_rad) + 1e-9)
+    by_lens_scale = (tangential * pairs.angles_rad * cosine[..., 0])[..., None] + radial[..., None] * (
+        1 + _LENS_POWERS
+    )
+    by_lens_scale = (terms * by_lens_scale).mean(0)
+    scale = tangential * sine[..., 0] + radial * (1 + terms @ ((1 + _LENS_POWERS) * setup.lens))
+    scale = np.maximum(scale.mean(0), 0.2)
+    errors = apply(normals, travel)
+    by_along = (errors * along / reach**2)[..., None]
+    by_travel = (normals + by_along * middle) @ basis_around(travel)[..., :2]
+    by_ray += 0.5 * by_along * travel[:, None]
+    by_lens = (terms * (dot(by_ray, outward) * pairs.angles_rad)[..., None]).sum(0)
+    by_lens[..., 0] -= errors * near_epipole / (reach**2 * (1 + setup.lens[0]))
+    by_lens -= (errors / scale)[..., None] * by_lens_scale
+    columns = (
+        by_travel,
+        np.cross(rays[1], by_ray[1]),
+        by_lens,
+        dot(by_ray, sweep).sum(0)[..., None],
+        errors[..., None],
+    )
+    rows = np.concatenate(columns, -1) / (reach * scale)[..., None]
+
+    noise_rad = _noise_rad(rows[..., -1])
+    weights = valid / (1 + (rows[..., -1] / (3 * noise_rad[:, None])) ** 2) ** 2
+    N = transposed(rows * weights[..., None]) @ rows
+    to_travel = np.linalg.solve(N[:, :2, :2] + noise_rad[:, None, None] ** 2 * np.eye(2), N[:, :2, 2:])
+    N = N[:, 2:, 2:] - N[:, 2:, :2] @ to_travel  # of the pair's rotation, lens, readout and errors
+    turns = (mean_rates - mean_rates.mean(0)) * durations_s
+    goodness = _goodness(N, weights.sum(1), turns)
+    # The gyro errs too, and alike for all features of a pair.
+    gyro_variance = _GYRO_NOISE_RAD_S_SQRT_HZ**2 * durations_s[:, 0] + dot(turns, turns) * _GYRO_ERROR**2
+    prior_information = (noise_rad**2 / gyro_variance)[:, None, None] * I3
+    N = N - N[..., :3] @ np.linalg.solve(N[:, :3, :3] + prior_information, N[:, :3])
+
+    chain = np.zeros((len(R), 7, len(_PRIOR_SIGMAS)))
+    R_middle = rotations[_PIECES // 2]
+    chain[:, :3, ROTATION] = R - I3
+    chain[:, :3, OFFSET] = apply(R, frame_rates[1]) - frame_rates[0]
+    chain[:, :3, BIAS] = -durations_s[..., None] * R_middle @ setup.R_imu_cam.T
+    chain[:, :3, LOG_GAIN] = -durations_s * apply(R_middle, mean_rates + setup.bias_rad_s @ setup.R_imu_cam)
+    chain[:, :3, STABILISATION] = -durations_s * apply(R_middle, quick[:, :_PIECES].mean(1) @ setup.R_imu_cam)
+    chain[:, 3:, LENS.start : READOUT + 1] = np.eye(4)
+    weighted = transposed(chain) / noise_rad[:, None, None] ** 2
+    gradients = apply(weighted, N[:, :7, 7])
+    inverse = np.linalg.inv((weighted @ N[:, :7, :7] @ chain).sum(0) + np.diag(_PRIOR_SIGMAS**-2))
+    step = -inverse @ (gradients.sum(0) + setup.minus(prior) / _PRIOR_SIGMAS**2)
+    # Neighbouring pairs err alike, so they are summed in threes. The robust weights overstate the curvature.
+    scatter = np.add.reduceat(gradients + apply(weighted @ N[:, :7, :7], chain @ step), range(0, len(R), 3))
+    covariance = inverse + 2 * inverse @ scatter.T @ scatter @ inverse
+    step /= max(1.0, np.abs(step / _MAX_STEPS).max())
+
+    turned = -apply(to_travel, np.concatenate([chain @ step, np.ones((len(R), 1))], 1))
+    travel = unit(travel + apply(basis_around(travel)[..., :2], turned))
+    motion = Motion(np.stack(rotations, 1), travel, rays, weights)
+    return Fit(setup.plus(step), prior, covariance, *goodness, pairs, motion), step
+
+
+def _noise_rad(errors: Array) -> Array:
+    """Of each pair. One that does not fit gets a large noise, and so little weight."""
+    own = 2.2 * np.partition(np.abs(errors), _USUAL_RANK)[..., _USUAL_RANK]
+    return np.sqrt(own**2 + 0.25 * np.median(own) ** 2 + _MIN_NOISE_RAD**2)
+
+
+def _best_travel(normals: Array, bearings: Array, valid: Array, last: Array | None) -> Array:
+    """Of several directions for each pair, that with the least robust error: some features may be moving."""
+    candidates = np.cross(normals[:, :_CANDIDATES], normals[:, _CANDIDATES : 2 * _CANDIDATES])
+    # Taubin's fit to all the features.
+    spread = MAX_FEATURES * 1.01 * I3 - transposed(bearings) @ bearings
+    whiten = np.linalg.inv(np.linalg.cholesky(spread))
+    least = np.linalg.eigh(whiten @ transposed(normals) @ normals @ transposed(whiten))[1][..., 0]
+    others = [apply(transposed(whiten), least), *([] if last is None else [last])]
+    candidates = unit(np.concatenate([np.stack(others, 1), candidates], 1) + 1e-30)
+    squares = (candidates @ transposed(normals)) ** 2 / (1.01 - (candidates @ transposed(bearings)) ** 2)
+    usual = np.partition(squares, _USUAL_RANK)[..., _USUAL_RANK].min(1) + _MIN_NOISE_RAD**2
+    costs = apply(np.log1p(squares / (16 * usual[:, None, None])), valid)
+    return candidates[np.arange(len(costs)), costs.argmin(1)]
+
+
+def _goodness(N: Array, counts: Array, turns: Array) -> tuple[float, float]:
+    """`Fit.unexplained` and `Fit.signal_to_noise`, from how much better a pair fits with a free rotation."""
+    information, gradients = N[:, :3, :3], N[:, :3, -1]
+    missed = dot(gradients, np.linalg.solve(information + 1e-9 * I3, gradients[..., None])[..., 0])
+    noise = 3 * np.maximum(N[:, -1, -1] - missed, 0) / np.maximum(counts - 5, 1)
+    seen = dot(turns, apply(information, turns)) + 1e-30
+    ratios = np.maximum(missed - noise, 0) / seen
+    order = ratios.argsort()
+    cumulative = np.sqrt(np.maximum(seen[order], 0)).cumsum()
+    typical = order[cumulative.searchsorted(0.55 * cumulative[-1])]
+    return float(ratios[typical]), float(seen.sum() / (noise.sum() + 1e-20))
