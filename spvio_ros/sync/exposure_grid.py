@@ -17,7 +17,7 @@ _LOG_ODDS_AGAINST_A_DROP = 4.0
 _OUTLIER_SIGMAS = 3.5
 _AGREEMENT_SIGMAS = 2.5
 # Over so many frames, the second differences of a random walk grow 2.2-fold, and those of jitter not at all.
-_FAR_LAG, _MAX_GROWTH = 5, 1.7
+_FAR_LAG, _MAX_GROWTH, _CERTAIN_GROWTH = 5, 1.7, 1.2
 
 
 class ExposureGrid:
@@ -25,7 +25,7 @@ class ExposureGrid:
 
     def __init__(self) -> None:
         self.jitter_sigma_ns = 0.0  # of the stamps about the grid; 0 if they are regular, or there is no grid
-        self.frames_fitted = 0  # how far back the grid holds
+        self._frames_fitted = 0  # how far back the grid holds
         self._stamps_ns: deque[int] = deque(maxlen=_MIN_FRAMES)
         self._gapless_ns = deque([0], maxlen=2 * _FAR_LAG + 1)  # as if no frame had been dropped
         self._second_differences_ns = {lag: deque[int](maxlen=_NOISE_FRAMES) for lag in (1, _FAR_LAG)}
@@ -41,16 +41,23 @@ class ExposureGrid:
         """The median of the last few intervals between frames; None before the second frame."""
         return sorted(self._intervals_ns)[len(self._intervals_ns) // 2] if self._intervals_ns else None
 
+    @property
+    def jitter_is_certain(self) -> bool:
+        """Whether the grid has held for so long that the stamps cannot be true uneven times."""
+        near_ns, far_ns = self._second_differences_ns.values()
+        held = self._frames_fitted >= _NOISE_FRAMES // 2 and len(far_ns) >= _NOISE_FRAMES // 2
+        return held and _white_sigma(far_ns) < _CERTAIN_GROWTH * _white_sigma(near_ns)
+
     def add(self, t_ns: int) -> tuple[int, int]:
         """For the next frame's stamp: the stamp less its place on the grid, and the σ of that place."""
         sigma_ns = self._measure_noise(t_ns)
-        self.jitter_sigma_ns, self.frames_fitted = 0.0, 0
+        self.jitter_sigma_ns, self._frames_fitted = 0.0, 0
         if not _NEGLIGIBLE_NS < sigma_ns < _MAX_JITTER_PERIODS * (self.usual_interval_ns or 0):
             self._numbers.clear()
             return 0, 0
         self.jitter_sigma_ns = sigma_ns
         surprise_ns = self._extend(t_ns) if self._numbers else 0.0
-        if not self._numbers or sum(self._outliers) >= 3:  # the rate has changed, or the phase
+        if not self._numbers or self._has_changed():
             self._restart()
             self._fit()
             return 0, round(sigma_ns)
@@ -65,7 +72,7 @@ class ExposureGrid:
         if self._stamps_ns:
             interval_ns = t_ns - self._stamps_ns[-1]
             self._intervals_ns.append(interval_ns)
-            period_ns = round(self._line[2]) if self.frames_fitted > 16 else self.usual_interval_ns or 1
+            period_ns = round(self._line[2]) if self._frames_fitted > 16 else self.usual_interval_ns or 1
             dropped = max(int(interval_ns / period_ns - 0.7), 0)
             gapless_ns.append(gapless_ns[-1] + interval_ns - dropped * period_ns)
         self._stamps_ns.append(t_ns)
@@ -76,14 +83,19 @@ class ExposureGrid:
             return 0.0
         near_ns, far_ns = self._second_differences_ns.values()
         sigma_ns = _white_sigma(near_ns)
-        in_doubt = self.frames_fitted < _NOISE_FRAMES // 2 and len(far_ns) > _NOISE_FRAMES // 4
+        in_doubt = self._frames_fitted < _NOISE_FRAMES // 2 and len(far_ns) > _NOISE_FRAMES // 4
         wanders = in_doubt and _white_sigma(far_ns) > _MAX_GROWTH * sigma_ns
         return 0.0 if wanders else sigma_ns
+
+    def _has_changed(self) -> bool:
+        """Whether the grid has a new phase or rate. Half the old rate passes for dropped frames."""
+        recent = [self._numbers[-k] - self._numbers[-k - 1] for k in range(1, min(len(self._numbers), 8))]
+        return sum(self._outliers) >= 3 or sum(periods > 1 for periods in recent) >= 6
 
     def _restart(self) -> None:
         stamps_ns = list(self._stamps_ns)[-_MIN_FRAMES // 2 - 1 :]
         intervals_ns = [later - earlier for earlier, later in pairwise(stamps_ns)]
-        period_ns = float(np.median(intervals_ns))
+        period_ns = min(float(np.median(intervals_ns)), self.usual_interval_ns or math.inf)
         self._origin_ns = stamps_ns[0]
         self._outliers.clear()
         self._numbers.clear()
@@ -127,7 +139,7 @@ class ExposureGrid:
                 self._line = (self._line[0], 2 * self._line[1], self._line[2])
                 break
             period_ns = max((n * sum_xy - sum_x * sum_y) / determinant, 1.0)
-            self._line, self.frames_fitted = (self._times_ns[-1] + place_ns, sigma_ns, period_ns), n
+            self._line, self._frames_fitted = (self._times_ns[-1] + place_ns, sigma_ns, period_ns), n
             low_ns = max(low_ns, place_ns - _AGREEMENT_SIGMAS * sigma_ns)
             high_ns = min(high_ns, place_ns + _AGREEMENT_SIGMAS * sigma_ns)
 

@@ -26,7 +26,7 @@ _IMAGE_DELAY_NS = 300_000_000  # how much later than usual an image may come, an
 _MAX_IMAGE_DELAY_NS = 3_000_000_000
 _MAX_WAITING_FRAMES = 64
 _FEW_FRAMES = 20  # so many may lie outside the IMU's span, as one sensor starts before the other
-_STRONG_JITTER_NS, _STRONG_JITTER_FRAMES = 1_500_000, 64
+_STRONG_JITTER_NS = 1_500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +152,7 @@ class Sequencer:
         step, grid = self._step(t_ns, views, time_offset_ns), self._grid
         self._last_frame_ns = t_ns
         jitter_ns, sigma_ns = grid.add(t_ns)
-        if grid.jitter_sigma_ns > _STRONG_JITTER_NS and grid.frames_fitted >= _STRONG_JITTER_FRAMES:
+        if grid.jitter_sigma_ns > _STRONG_JITTER_NS and grid.jitter_is_certain:
             self.faults.measure(Fault.FRAME_JITTER, grid.jitter_sigma_ns * 1e-6)
         return replace(step, stamp_jitter_ns=jitter_ns, stamp_sigma_ns=sigma_ns) if sigma_ns else step
 

@@ -189,9 +189,11 @@ def test_jittered_stamps_are_placed_on_their_grid_and_exact_ones_left(kind):
     assert np.mean(errors_ms > 3 * sigma_ms[20:]) < 0.08
 
 
-def test_uneven_times_with_no_grid_are_mostly_left():
-    jitter_ms, _ = placed(np.random.default_rng(0).uniform(40, 60, 600).cumsum())
-    assert np.mean(jitter_ms != 0) < 0.15
+def test_uneven_times_with_no_grid_are_not_called_jitter():
+    frames_s = 0.2 + np.random.default_rng(0).uniform(0.04, 0.06, 220).cumsum()
+    steps, lines = play(hand_held(), frames_s=frames_s)
+    assert lines == []
+    assert np.mean([step.stamp_jitter_ns == 0 for step in steps]) > 0.5
 
 
 def test_jitter_is_named_and_the_samples_reach_the_true_instant():
