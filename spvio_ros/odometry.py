@@ -72,7 +72,7 @@ class Odometry:
         Args:
             t_ns: The middle of the exposure on the camera's clock, in whole nanoseconds.
             images: One view, or a sequence with one for each camera. A view is a raw image, height x width
-                uint8 or uint16 grey, or height x width x 3 uint8 BGR; `Tracks` from your own tracker; or None.
+                uint8 or uint16 grey, or height x width x 3 uint8 BGR; `Tracks` from your tracker; or None.
         """
         views = (
             images if callable(images) else checked_views(self._in_8_bits(copied(images)), self._given_rig)

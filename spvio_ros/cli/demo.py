@@ -9,7 +9,7 @@ import click
 from spvio_ros.cli import options
 from spvio_ros.cli.run import print_outcome, print_verdict, report
 
-_FLIGHT_S = 55.0
+_FLIGHT_S = 60.0
 _BLACKOUT_S = (12.0, 30.0)  # start, duration
 
 

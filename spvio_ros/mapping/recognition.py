@@ -23,11 +23,11 @@ from spvio_ros.mapping.pose_graph import (
 )
 from spvio_ros.mapping.verification import locate
 
-MEMORY_NODES = 12  # for how many views a match counts for or against another
+_MEMORY_NODES = 12  # for how many views a match counts for or against another
 _MIN_VOTES = 6
 _CANDIDATES = 8
-_TRIES, _TRIES_WHILE_MATCHING = 3, 2
-_LOOSER = 4.0
+_TRIES = 3
+_LOOSER = 4.0  # in variance
 _GATE_CHI_SQUARE = 23.5  # 99.99 % with four degrees of freedom
 _MIN_VIEWS = 3
 _DOMINANCE = 2.0  # by how much a place must outweigh all that contradict it
@@ -75,7 +75,7 @@ class PlaceRecogniser:
     def recognise(self, view: View, node: int, routes: Routes) -> list[Match]:
         """The matches that this view makes credible: its own, and earlier ones that waited for support."""
         known = self._database.keyframes
-        self._recent = [m for m in self._recent if node - m.node < MEMORY_NODES and m.keyframe in known]
+        self._recent = [m for m in self._recent if node - m.node < _MEMORY_NODES and m.keyframe in known]
         found = self._find(view, node, routes)
         self._recent += found
         if not found:
@@ -117,13 +117,13 @@ class PlaceRecogniser:
         order = np.flatnonzero(self._database.may_overlap(view, pose, candidates, P)).tolist()
         # After the likeliest comes the one that would tell most: it may be older, with drift in between.
         variances = np.einsum("nii->n", P[:, :3, :3])
-        if (
-            order
-            and variances[loosest := max(order, key=variances.__getitem__)] > _LOOSER * variances[order[0]]
-        ):
+        tries = 1 if self.matching else _TRIES
+        loosest = max(order, key=variances.__getitem__, default=None)
+        if loosest is not None and variances[loosest] > _LOOSER * variances[order[0]]:
             order.insert(1, order.pop(order.index(loosest)))
+            tries = max(tries, 2)
         found = []
-        for k in order[: _TRIES_WHILE_MATCHING if self.matching else _TRIES]:
+        for k in order[:tries]:
             if located := locate(view, self._database.keyframes[candidates[k]]):
                 repeats = sum(earlier.keyframe == candidates[k] for earlier in self._recent)
                 match = Match(candidates[k], node, view.estimate.t_ns, *located, repeats)
