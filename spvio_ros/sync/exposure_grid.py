@@ -16,8 +16,8 @@ _MAX_JITTER_PERIODS = 0.35  # beyond it, a late frame cannot be told from an ear
 _LOG_ODDS_AGAINST_A_DROP = 4.0
 _OUTLIER_SIGMAS = 3.5
 _AGREEMENT_SIGMAS = 2.5
-# Over so many frames, the second differences of a random walk grow 2.2-fold, and those of jitter not at all.
-_FAR_LAG, _MAX_GROWTH, _CERTAIN_GROWTH = 5, 1.7, 1.2
+# Over so many frames, the second differences of a random walk grow 2.4-fold, and those of jitter not at all.
+_FAR_LAG, _MAX_GROWTH, _CERTAIN_GROWTH = 6, 1.9, 1.2
 
 
 class ExposureGrid:
@@ -26,9 +26,11 @@ class ExposureGrid:
     def __init__(self) -> None:
         self.jitter_sigma_ns = 0.0  # of the stamps about the grid; 0 if they are regular, or there is no grid
         self._frames_fitted = 0  # how far back the grid holds
-        self._stamps_ns: deque[int] = deque(maxlen=_MIN_FRAMES)
-        self._gapless_ns = deque([0], maxlen=2 * _FAR_LAG + 1)  # as if no frame had been dropped
-        self._second_differences_ns = {lag: deque[int](maxlen=_NOISE_FRAMES) for lag in (1, _FAR_LAG)}
+        self._stamps_ns: deque[int] = deque(maxlen=2 * _FAR_LAG + 1)
+        self._reduced_interval_ns = 0  # the last one, as if no frame had been dropped
+        self._regular_intervals = 0  # in a row
+        # Their sizes, between neighbouring stamps and between those that are _FAR_LAG apart.
+        self._second_differences_ns = deque[int](maxlen=_NOISE_FRAMES), deque[int](maxlen=_NOISE_FRAMES)
         self._intervals_ns: deque[int] = deque(maxlen=15)
         self._origin_ns = 0
         self._numbers: deque[int] = deque(maxlen=_FIT_LENGTHS[-1])
@@ -44,7 +46,7 @@ class ExposureGrid:
     @property
     def jitter_is_certain(self) -> bool:
         """Whether the grid has held for so long that the stamps cannot be true uneven times."""
-        near_ns, far_ns = self._second_differences_ns.values()
+        near_ns, far_ns = self._second_differences_ns
         held = self._frames_fitted >= _NOISE_FRAMES // 2 and len(far_ns) >= _NOISE_FRAMES // 2
         return held and _white_sigma(far_ns) < _CERTAIN_GROWTH * _white_sigma(near_ns)
 
@@ -68,20 +70,23 @@ class ExposureGrid:
 
     def _measure_noise(self, t_ns: int) -> float:
         """The σ of the stamps' white noise; 0 if their errors add up, as those of true uneven times do."""
-        gapless_ns = self._gapless_ns
+        near_ns, far_ns = self._second_differences_ns
         if self._stamps_ns:
             interval_ns = t_ns - self._stamps_ns[-1]
             self._intervals_ns.append(interval_ns)
-            period_ns = round(self._line[2]) if self._frames_fitted > 16 else self.usual_interval_ns or 1
+            period_ns = self.usual_interval_ns or 1
             dropped = max(int(interval_ns / period_ns - 0.7), 0)
-            gapless_ns.append(gapless_ns[-1] + interval_ns - dropped * period_ns)
+            reduced_ns = interval_ns - dropped * period_ns
+            if len(self._stamps_ns) > 1:
+                near_ns.append(abs(reduced_ns - self._reduced_interval_ns))
+            self._reduced_interval_ns = reduced_ns
+            regular = abs(interval_ns / period_ns - 1) < 0.35
+            self._regular_intervals = self._regular_intervals + 1 if regular else 0
         self._stamps_ns.append(t_ns)
-        for lag, sizes_ns in self._second_differences_ns.items():
-            if len(gapless_ns) > 2 * lag:
-                sizes_ns.append(abs(gapless_ns[-1] - 2 * gapless_ns[-1 - lag] + gapless_ns[-1 - 2 * lag]))
+        if self._regular_intervals >= 2 * _FAR_LAG:
+            far_ns.append(abs(t_ns - 2 * self._stamps_ns[-1 - _FAR_LAG] + self._stamps_ns[0]))
         if len(self._stamps_ns) < _MIN_FRAMES:
             return 0.0
-        near_ns, far_ns = self._second_differences_ns.values()
         sigma_ns = _white_sigma(near_ns)
         in_doubt = self._frames_fitted < _NOISE_FRAMES // 2 and len(far_ns) > _NOISE_FRAMES // 4
         wanders = in_doubt and _white_sigma(far_ns) > _MAX_GROWTH * sigma_ns
@@ -89,8 +94,9 @@ class ExposureGrid:
 
     def _has_changed(self) -> bool:
         """Whether the grid has a new phase or rate. Half the old rate passes for dropped frames."""
-        recent = [self._numbers[-k] - self._numbers[-k - 1] for k in range(1, min(len(self._numbers), 8))]
-        return sum(self._outliers) >= 3 or sum(periods > 1 for periods in recent) >= 6
+        period_ns = self._line[2]
+        single_periods = sum(abs(interval_ns / period_ns - 1) < 0.3 for interval_ns in self._intervals_ns)
+        return sum(self._outliers) >= 3 or (single_periods <= 2 and len(self._numbers) > 15)
 
     def _restart(self) -> None:
         stamps_ns = list(self._stamps_ns)[-_MIN_FRAMES // 2 - 1 :]
