@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,7 @@ class Calibrator:
         self._views = list(captured.keyframes.values())
 
     def run(self, lens_model: str | None) -> Calibration:
+        """The steps of docs/calibration.md, "Method"."""
         motion = self._motion(0.0)
         motion.require_rotation()
         self._on_progress("comparing the gyro with the images")
@@ -97,9 +99,8 @@ class Calibrator:
         require_determined(values_of(parameters, uncertainty, 0.0), segments, missing)
         uncertainty += np.outer(model_error, model_error)
         rig, values, notes = assemble(self._rough, segments, parameters, uncertainty, motion.noise_at_rest())
-        return Calibration(
-            rig, values, notes, [*self._captured.warnings, *sensor_warnings(segments, parameters)]
-        )
+        warnings = [*self._captured.warnings, *sensor_warnings(segments, parameters)]
+        return Calibration(rig, values, notes, warnings)
 
     def _motion(self, time_offset_s: float) -> Motion:
         return Motion(self._imu, self._keyframe_t_s + time_offset_s, [view[0] for view in self._views])
@@ -110,7 +111,7 @@ class Calibrator:
         return adjust(segments, parameters, iterations, on_iteration=partial(self._on_progress, stage), **how)
 
     def _refine(self, segments: list[Segment], parameters: Parameters) -> Parameters:
-        return self._adjust("refining", segments, parameters, 10, estimate_noise=True, tolerance=5e-4)
+        return self._adjust("refining", segments, parameters, 8, estimate_noise=True, tolerance=5e-4)
 
     def _segment(self, keyframes: Array, parameters: Parameters, imu: ImuSignal | None = None) -> Segment:
         views = [self._views[k] for k in keyframes]
@@ -126,16 +127,12 @@ class Calibrator:
         for keyframes in planned[_FIRST_SEGMENTS:]:
             with suppress(np.linalg.LinAlgError):
                 segment = self._segment(keyframes, parameters)
-                self._adjust(
-                    "adding the rest of the recording", [segment], parameters, 12, free=NONE, tolerance=0.01
-                )
+                self._adjust("adding more motion", [segment], parameters, 12, free=NONE, tolerance=0.01)
                 segments.append(segment)
         parameters = self._adjust("refining", segments, parameters, 2, estimate_noise=True)
         noises_px = np.array([segment.pixel_noise_px[0] for segment in segments])
         limit_px = max(_OUTLIER_FACTOR * np.median(noises_px), np.sort(noises_px)[MIN_SEGMENTS - 1])
-        return [
-            s for s, noise_px in zip(segments, noises_px, strict=True) if noise_px <= limit_px
-        ], parameters
+        return list(compress(segments, noises_px <= limit_px)), parameters
 
     def _require_upward_force(
         self, planned: list[Array], segments: list[Segment], parameters: Parameters

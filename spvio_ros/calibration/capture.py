@@ -24,7 +24,6 @@ from spvio_ros.sync.sequencer import Step
 NO_TRACKS = Tracks(np.empty(0, np.int64), np.empty((0, 2)))
 _KEYFRAME_INTERVAL_NS = 145_000_000
 _IMU_BATCH = 200
-_MAX_LEAP_NS = 60_000_000_000  # a frame's stamp that is further ahead is wrong
 _MAX_ROUND_TRIP_PX = 0.5
 _CRITERIA = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 0.01)
 
@@ -86,22 +85,25 @@ class _FrameCollector:
         # A rough lens may not be invertible, and with no rotation to predict, any lens will do.
         plain = replace(lens, fx=lens.width_px, fy=lens.width_px, model="radial-tangential", distortion=())
         self._front_end = FrontEnd(Rig(cameras=(replace(rig.cameras[0], lens=plain),)), Config())
-        self._keyframe_ns: int | None = None
 
     def add(self, frame: Frame) -> None:
-        if self.t_ns and not 0 < frame.t_ns - self.t_ns[-1] < _MAX_LEAP_NS:
-            return
+        if self.t_ns and frame.t_ns <= self.t_ns[-1]:
+            if frame.t_ns == self.t_ns[-1] or (len(self.t_ns) > 1 and frame.t_ns <= self.t_ns[-2]):
+                return
+            # The frame before was stamped too late, and would hold up all that follow.
+            del self.t_ns[-1], self.tracks[-1]
+            self.keyframes.pop(len(self.t_ns), None)
         no_rotation = ImuWindow(np.array([frame.t_ns]), np.zeros((1, 8)))
         tracked = self._front_end.process(
             Step(frame.t_ns, frame.views[:1], no_rotation), Feedback(0, np.zeros(3), I3, moving=False)
         )
         first = tracked.tracks[0]
         first = Tracks(first.ids, np.asarray(first.pixels, float))
-        due = self._keyframe_ns is None or frame.t_ns - self._keyframe_ns >= _KEYFRAME_INTERVAL_NS
+        last = next(reversed(self.keyframes), None)
+        due = last is None or frame.t_ns - self.t_ns[last] >= _KEYFRAME_INTERVAL_NS
         if due and len(first.ids):
             others = [self._second_view(tracked.images[0], first, view) for view in frame.views[1:]]
             self.keyframes[len(self.t_ns)] = (first, *others[: len(self._cameras) - 1])
-            self._keyframe_ns = frame.t_ns
         self.t_ns.append(frame.t_ns)
         self.tracks.append(first)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.geometry.rotations import I3, apply, exp, running_product, skew, transposed
+from spvio_ros.geometry.rotations import I3, apply, exp, skew, transposed
 from spvio_ros.sync.imu_window import ACCEL, EXTRA_NOISE, GYRO, ImuWindow
 
 # The IMU's errors, as one vector. Each sensor's true value is (I + scale) reading − bias. The gyro's scale
@@ -64,7 +64,6 @@ class Increments(NamedTuple):
     # (n, 3): the displacement less that at the mean of the two end velocities. Unlike the plain displacement,
     # its noise is independent of the velocity's.
     position_m: Array
-    jacobian: Array  # (n, 3, 3, IMU_ERRORS): of the three by the IMU's errors; the rotation's on the left
 
 
 class Preintegrator:
@@ -82,25 +81,31 @@ class Preintegrator:
         self._accel_by_errors = _by_errors(self._accel_m_s2, ACCEL_BIAS, ACCEL_SCALE, _GENERAL)
 
     def increments(self, errors: Array) -> Increments:
-        step_s = self.dt_s[:, None] / _SUBSTEPS
-        half = exp((self._gyro_rad_s + self._gyro_by_errors @ errors) * step_s / 2)
-        R_after = running_product(half @ half)
-        R_middle = R_after @ transposed(half)
-        force = apply(R_middle, self._accel_m_s2 + self._accel_by_errors @ errors)
-        tilts = R_middle @ self._gyro_by_errors * step_s[..., None]
+        R_start_end, _, force = self._substeps(errors)
+        return Increments(R_start_end, *self._integrals(force, self.dt_s[:, None] / _SUBSTEPS))
+
+    def jacobian(self, errors: Array) -> Array:
+        """(n, 9, IMU_ERRORS): of the increments by the IMU's errors. The rotation's error is on the left."""
+        _, R_middle, force = self._substeps(errors)
+        step_s = self.dt_s[:, None, None] / _SUBSTEPS
+        tilts = R_middle @ self._gyro_by_errors * step_s
         force_by_errors = R_middle @ self._accel_by_errors - skew(force) @ (np.cumsum(tilts, 0) - tilts / 2)
+        return np.concatenate([tilts.sum(0), *self._integrals(force_by_errors, step_s)], 1)
+
+    def _substeps(self, errors: Array) -> tuple[Array, Array, Array]:
+        """The whole rotation, and the rotation and the specific force in the middle of each substep."""
+        rates = self._gyro_rad_s + self._gyro_by_errors @ errors
+        halves = exp(rates * self.dt_s[:, None] / (2 * _SUBSTEPS))
+        R, R_middle = I3, np.empty_like(halves)
+        for substep, half in enumerate(halves):
+            R_middle[substep] = R @ half
+            R = R_middle[substep] @ half
+        return R, R_middle, apply(R_middle, self._accel_m_s2 + self._accel_by_errors @ errors)
+
+    @staticmethod
+    def _integrals(force: Array, step_s: Array) -> tuple[Array, Array]:
         lead = _SUBSTEPS / 2 - 0.5 - np.arange(_SUBSTEPS)  # substeps before the interval's middle
-        jacobian = [
-            tilts.sum(0),
-            force_by_errors.sum(0) * step_s[..., None],
-            np.tensordot(lead, force_by_errors, 1) * step_s[..., None] ** 2,
-        ]
-        return Increments(
-            R_after[-1],
-            force.sum(0) * step_s,
-            np.tensordot(lead, force, 1) * step_s**2,
-            np.stack(jacobian, 1),
-        )
+        return force.sum(0) * step_s, np.tensordot(lead, force, 1) * step_s**2
 
 
 def _by_errors(readings: Array, bias: slice, scale: slice, basis: Array) -> Array:

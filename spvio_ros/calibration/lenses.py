@@ -56,7 +56,7 @@ def centre_focal_lengths(lens: Lens) -> tuple[Array, Array]:
 
 
 def converted(lens: Lens, pixels: Array, model: str) -> tuple[Lens, float]:
-    """The lens of another model that is closest at `pixels` (n, 2), and the RMS difference, in units of fx."""
+    """The lens of another model that is closest at `pixels` (n, 2), and the RMS difference over fx."""
     if model == lens.model:
         return lens, 0.0
     rays = lens.bearings(pixels)

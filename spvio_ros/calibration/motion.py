@@ -16,7 +16,7 @@ from spvio_ros.geometry.rotations import norm, unit
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.sync.imu_window import ACCEL, EXTRA_NOISE, GYRO
 
-MIN_SEGMENTS, _MAX_SEGMENTS = 5, 24
+MIN_SEGMENTS, _MAX_SEGMENTS = 5, 18
 _SEGMENT_KEYFRAMES, _FEWEST_KEYFRAMES = 32, 12
 _MAX_KEYFRAME_GAP_S = 0.5
 _MIN_SHARED = 8  # features, for two keyframes to be linked

@@ -10,15 +10,14 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.sparse import csr_matrix
 
 from spvio_ros.arrays import Array
-from spvio_ros.calibration.inertial import ACCEL_SCALE, BIASES, ImuSignal, Preintegrator
-from spvio_ros.calibration.parameters import IMU, TIME_OFFSET, Parameters
-from spvio_ros.calibration.reprojection import (
-    GRAVITY_M_S2,
+from spvio_ros.calibration.inertial import BIASES, ImuSignal, Preintegrator
+from spvio_ros.calibration.parameters import TIME_OFFSET, Parameters
+from spvio_ros.calibration.residuals import (
     JITTER,
     KEYFRAME_SIZE,
     ORIENTATION,
     POSITION,
-    VELOCITY,
+    InertialResiduals,
     KeyframeTimes,
     Observations,
     Reprojection,
@@ -28,10 +27,8 @@ from spvio_ros.geometry.rotations import (
     I3,
     apply,
     basis_around,
-    log,
     norm,
     running_product,
-    skew,
     transposed,
     unit,
 )
@@ -41,7 +38,6 @@ from spvio_ros.sync.imu_window import ACCEL
 MIN_TRACK_KEYFRAMES = 3
 # The gyro's and the accelerometer's noise density, and the stamps' jitter in seconds: at first, and at least.
 _FIRST_NOISE, _LEAST_NOISE = np.array([1e-3, 2e-2, 1e-3]), np.array([1e-4, 2e-3, 5e-5])
-_BIAS_WANDER = np.repeat([1e-3, 0.03], 3)  # rad/s and m/s², of a segment's biases about the recording's
 _FIRST_INVERSE_DEPTH, _LEAST_INVERSE_DEPTH = 0.4, 0.02
 _DEPTH_SPREAD = 3.0  # of inverse depths, in units of their median. It holds landmarks that have no parallax.
 _CAUCHY_SIGMAS = 2.5
@@ -102,72 +98,16 @@ class Segment:
 
     def cost(self, state: State, parameters: Parameters) -> float:
         """Twice the negative log-likelihood, at the noise of the last linearisation."""
-        total = np.sum(self.inertial_terms(state, parameters)[0] ** 2) + np.sum(
-            self._depth_prior(state)[0] ** 2
-        )
+        total = np.sum(self.inertial(state, parameters).residuals ** 2)
+        total += np.sum(self._depth_prior(state)[0] ** 2)
         for noise_px, found in zip(self.pixel_noise_px, self.reprojections(state, parameters), strict=False):
             if found:
                 sigmas = np.minimum(norm(found.residuals_px) / noise_px, _LOST_SIGMAS)
                 total += _CAUCHY_SIGMAS**2 * np.log1p((sigmas / _CAUCHY_SIGMAS) ** 2).sum()
         return float(total)
 
-    def inertial_terms(self, state: State, parameters: Parameters) -> tuple[Array, Array]:
-        """Residuals in units of σ, and their Jacobian by the state and then by the parameters.
-
-        There are nine for each interval, then each keyframe's jitter, and then the biases' prior.
-        """
-        errors = parameters.imu_errors.copy()
-        errors[BIASES] += state.biases
-        increments = self._preintegrator.increments(errors)
-        dt = self._preintegrator.dt_s[:, None]
-        R, v, p = state.R_world_imu, state.velocities_m_s, state.positions_m
-        gained, travelled = apply(R[:-1], increments.velocity_m_s), apply(R[:-1], increments.position_m)
-        residuals = np.hstack(
-            [
-                log(R[:-1] @ increments.R_start_end @ transposed(R[1:])),
-                v[:-1] + GRAVITY_M_S2 * dt + gained - v[1:],
-                p[:-1] + (v[:-1] + v[1:]) * dt / 2 + travelled - p[1:],
-            ]
-        )
-        count = len(dt)
-        by_start, by_end = np.zeros((2, count, 9, KEYFRAME_SIZE))
-        by_start[..., :9], by_end[..., :9] = np.eye(9), -np.eye(9)
-        by_start[:, VELOCITY, ORIENTATION], by_start[:, POSITION, ORIENTATION] = (
-            -skew(gained),
-            -skew(travelled),
-        )
-        by_start[:, POSITION, VELOCITY] = by_end[:, POSITION, VELOCITY] = I3 * dt[..., None] / 2
-        by_errors = (R[:-1, None] @ increments.jacobian).reshape(count, 9, -1)
-        # The noise is the readings', so the residuals are taken back through the accelerometer's scale.
-        # Otherwise a smaller scale would shrink them, and the whole scene would come out too small.
-        unscale = np.linalg.inv(I3 + errors[ACCEL_SCALE].reshape(3, 3))
-        to_readings = unscale @ transposed(R[:-1])
-        for rows in (VELOCITY, POSITION):
-            residuals[:, rows] = in_readings = apply(to_readings, residuals[:, rows])
-            for J in (by_start, by_end, by_errors):
-                J[:, rows] = to_readings @ J[:, rows]
-            by_start[:, rows, ORIENTATION] += to_readings @ skew(
-                apply(np.linalg.inv(to_readings), in_readings)
-            )
-            by_errors[:, rows, ACCEL_SCALE] -= np.einsum("ij,nk->nijk", unscale, in_readings).reshape(
-                -1, 3, 9
-            )
-        by_keyframes, index = np.zeros((count, 9, count + 1, KEYFRAME_SIZE)), np.arange(count)
-        by_keyframes[index, :, index], by_keyframes[index, :, index + 1] = by_start, by_end
-
-        gyro, accel = ((self.noise[:2] ** 2 + self._preintegrator.extra_variance) * dt).T
-        variances = np.column_stack([gyro, accel, accel * dt[:, 0] ** 2 / 12]).repeat(3, 1)
-        sigmas = np.concatenate([np.sqrt(variances).ravel(), np.full(count + 1, self.noise[2]), _BIAS_WANDER])
-        J = np.zeros((len(sigmas), self._size + parameters.size))
-        own_biases = slice(self._size - len(BIASES), self._size)
-        J[: 9 * count, : own_biases.start] = by_keyframes.reshape(9 * count, -1)
-        J[: 9 * count, own_biases] = by_errors[..., BIASES].reshape(9 * count, -1)
-        J[: 9 * count, self._size :][:, IMU] = by_errors.reshape(9 * count, -1)
-        J[9 * count + np.arange(count + 1), JITTER + KEYFRAME_SIZE * np.arange(count + 1)] = 1
-        J[-len(BIASES) :, own_biases] = np.eye(len(BIASES))
-        return np.concatenate([residuals.ravel(), state.jitters_s, state.biases]) / sigmas, J / sigmas[
-            :, None
-        ]
+    def inertial(self, state: State, parameters: Parameters) -> InertialResiduals:
+        return InertialResiduals(self._preintegrator, self.noise, state, parameters)
 
     def _depth_prior(self, state: State) -> tuple[Array, float]:
         weight = 1 / (_DEPTH_SPREAD * self._usual_inverse_depth)
@@ -188,8 +128,8 @@ class Segment:
         """The normal equations at the present state. The pixel noise is set from the residuals there."""
         self._move_anchors()
         size, landmarks = self._size + parameters.size, len(self._anchor_rows)
-        residuals, J = self.inertial_terms(self.state, parameters)
-        inertial = np.column_stack([J, residuals])
+        terms = self.inertial(self.state, parameters)
+        inertial = np.column_stack([terms.jacobian(), terms.residuals])
         # With the residuals as a last column, one product gives the information, the gradient and the cost.
         normal = inertial.T @ inertial
         coupling, own = np.zeros((landmarks, 3, size + 1)), np.zeros((landmarks, 3, 3))
@@ -204,7 +144,7 @@ class Segment:
         # Nothing measures the first position or the heading.
         gauge = np.r_[ORIENTATION.stop - 1, POSITION]
         normal[gauge, gauge] += 1e6
-        return Linearised(normal, coupling, own, inertial[:, : self._size], residuals)
+        return Linearised(normal, coupling, own, inertial[:, : self._size], terms.residuals)
 
     def _add_camera(
         self,

@@ -11,7 +11,7 @@ from spvio_ros.calibration.capture import capture
 from spvio_ros.calibration.inertial import GYRO_BIAS, IMU_ERRORS, ImuSignal
 from spvio_ros.calibration.lenses import centre_focal_lengths, converted, generic_lens
 from spvio_ros.calibration.parameters import TIME_OFFSET, CameraParameters, Parameters
-from spvio_ros.calibration.reprojection import JITTER, KEYFRAME_SIZE
+from spvio_ros.calibration.residuals import JITTER, KEYFRAME_SIZE
 from spvio_ros.calibration.segment import Segment
 from spvio_ros.sensors.cameras.projection import MODELS
 from spvio_ros.simulation.simulate import simulate
@@ -77,11 +77,10 @@ def test_inertial_jacobians_match_finite_differences(fitted):
     unmoved = np.zeros_like(segment.state.directions)
 
     def residuals(e):
-        return segment.inertial_terms(segment.state.moved(e[:STATES], unmoved), parameters.moved(e[STATES:]))[
-            0
-        ]
+        state = segment.state.moved(e[:STATES], unmoved)
+        return segment.inertial(state, parameters.moved(e[STATES:])).residuals
 
-    analytic = segment.inertial_terms(segment.state, parameters)[1]
+    analytic = segment.inertial(segment.state, parameters).jacobian()
     assert_close(analytic, differences(residuals, STATES + parameters.size), 2e-3)
 
 

@@ -84,7 +84,8 @@ def test_wrong_tracks_jittering_stamps_and_a_gyro_that_is_off_scale():
             return event._replace(gyro_rad_s=1.04 * event.gyro_rad_s + 0.05)
         ids, pixels = event.views[0]
         slid = pixels + (ids % 8 == 0)[:, None] * 15 * np.sin(event.t_ns % 10**11 * 1e-9 + ids)[:, None]
-        return Frame(event.t_ns + round(rng.normal(0, 4e6)), (Tracks(ids, slid),))
+        wild_ns = 10**12 * (event.t_ns == simulation.frame_stamps_ns[30])
+        return Frame(event.t_ns + round(rng.normal(0, 4e6)) + wild_ns, (Tracks(ids, slid),))
 
     simulation = simulate(waving())
     found = calibrated(simulation, spoil)

@@ -1,4 +1,4 @@
-"""The visual residuals of a segment, with each pixel seen at its own row's time."""
+"""A segment's unknowns, its visual and inertial residuals, and their Jacobians."""
 
 from __future__ import annotations
 
@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.calibration.inertial import GYRO_BIAS, ImuSignal
-from spvio_ros.calibration.parameters import LENS, READOUT, ROTATION, TRANSLATION, Parameters
-from spvio_ros.geometry.rotations import apply, basis_around, cross, exp, norm, skew, transposed
+from spvio_ros.calibration.inertial import ACCEL_SCALE, BIASES, GYRO_BIAS, ImuSignal, Preintegrator
+from spvio_ros.calibration.parameters import IMU, LENS, READOUT, ROTATION, TRANSLATION, Parameters
+from spvio_ros.geometry.rotations import I3, apply, basis_around, cross, exp, log, norm, skew, transposed
 from spvio_ros.sensors.cameras.projection import differentiate
 from spvio_ros.sync.imu_window import GYRO
 
 GRAVITY_M_S2 = np.array([0.0, 0.0, -9.81])  # the accelerometer's scale takes up the local difference
 # A keyframe's errors. The orientation's is about the world's axes.
 ORIENTATION, VELOCITY, POSITION, JITTER, KEYFRAME_SIZE = slice(0, 3), slice(3, 6), slice(6, 9), 9, 10
+_BIAS_WANDER = np.repeat([1e-3, 0.03], 3)  # rad/s and m/s², of a segment's biases about the recording's
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class KeyframeTimes(NamedTuple):
 
 
 class Reprojection:
-    """Predicts one camera's pixels (docs/calibration.md, "The bundle adjustment")."""
+    """Each pixel is predicted at its own row's time (docs/calibration.md, "The bundle adjustment")."""
 
     def __init__(
         self, seen: Observations, times: KeyframeTimes, state: State, parameters: Parameters
@@ -122,3 +123,72 @@ class Reprojection:
         by_camera[..., READOUT] = by_keyframe[..., JITTER] * self._row[:, None]
         by_camera[..., LENS] = by_lens
         return by_keyframe, by_ray @ across, by_camera
+
+
+class InertialResiduals:
+    """In units of σ: nine for each interval, then each keyframe's jitter, and then the biases' prior.
+
+    `noise` holds the gyro's and the accelerometer's noise density, and the jitter's σ in seconds.
+    """
+
+    def __init__(self, imu: Preintegrator, noise: Array, state: State, parameters: Parameters) -> None:
+        self._imu, self._parameter_count = imu, parameters.size
+        self._errors = parameters.imu_errors.copy()
+        self._errors[BIASES] += state.biases
+        increments, dt = imu.increments(self._errors), imu.dt_s[:, None]
+        R, v, p = state.R_world_imu, state.velocities_m_s, state.positions_m
+        self._R_start = R[:-1]
+        # What the accelerometer should have measured, in the IMU's frame at the start of each interval.
+        self._gained_m_s = apply(transposed(R[:-1]), v[1:] - v[:-1] - GRAVITY_M_S2 * dt)
+        self._travelled_m = apply(transposed(R[:-1]), p[1:] - p[:-1] - (v[:-1] + v[1:]) * dt / 2)
+        # The noise is the readings', so the residuals are taken back through the accelerometer's scale.
+        # Otherwise a smaller scale would shrink them, and the whole scene would come out too small.
+        self._unscale = np.linalg.inv(I3 + self._errors[ACCEL_SCALE].reshape(3, 3))
+        self._intervals = np.hstack(
+            [
+                log(R[:-1] @ increments.R_start_end @ transposed(R[1:])),
+                (increments.velocity_m_s - self._gained_m_s) @ self._unscale.T,
+                (increments.position_m - self._travelled_m) @ self._unscale.T,
+            ]
+        )
+        gyro, accel = ((noise[:2] ** 2 + imu.extra_variance) * dt).T
+        variances = np.column_stack([gyro, accel, accel * imu.dt_s**2 / 12]).repeat(3, 1)
+        self._sigmas = np.concatenate([np.sqrt(variances).ravel(), np.full(len(R), noise[2]), _BIAS_WANDER])
+        self.residuals = (
+            np.concatenate([self._intervals.ravel(), state.jitters_s, state.biases]) / self._sigmas
+        )
+
+    def jacobian(self) -> Array:
+        """By the keyframes, the segment's biases, and the parameters."""
+        by_start, by_end, by_errors = self._interval_jacobians()
+        count, index = len(by_start), np.arange(len(by_start))
+        rows, biases = (
+            9 * count,
+            slice(KEYFRAME_SIZE * (count + 1), KEYFRAME_SIZE * (count + 1) + len(BIASES)),
+        )
+        by_keyframes = np.zeros((count, 9, count + 1, KEYFRAME_SIZE))
+        by_keyframes[index, :, index], by_keyframes[index, :, index + 1] = by_start, by_end
+        J = np.zeros((len(self._sigmas), biases.stop + self._parameter_count))
+        J[:rows, : biases.start] = by_keyframes.reshape(rows, -1)
+        J[:rows, biases] = by_errors[..., BIASES].reshape(rows, -1)
+        J[:rows, biases.stop :][:, IMU] = by_errors.reshape(rows, -1)
+        J[rows + np.arange(count + 1), JITTER + KEYFRAME_SIZE * np.arange(count + 1)] = 1
+        J[-len(BIASES) :, biases] = np.eye(len(BIASES))
+        return J / self._sigmas[:, None]
+
+    def _interval_jacobians(self) -> tuple[Array, Array, Array]:
+        """By the keyframes at the start and at the end (n, 9, 10), and by the IMU's errors (n, 9, 21)."""
+        by_errors = self._imu.jacobian(self._errors)
+        by_errors[:, ORIENTATION] = self._R_start @ by_errors[:, ORIENTATION]
+        by_start, by_end = np.zeros((2, len(by_errors), 9, KEYFRAME_SIZE))
+        by_start[:, ORIENTATION, ORIENTATION], by_end[:, ORIENTATION, ORIENTATION] = I3, -I3
+        from_world = self._unscale @ transposed(self._R_start)
+        for part, expected in (VELOCITY, self._gained_m_s), (POSITION, self._travelled_m):
+            by_start[:, part, part], by_end[:, part, part] = from_world, -from_world
+            by_start[:, part, ORIENTATION] = -from_world @ skew(apply(self._R_start, expected))
+            by_errors[:, part] = self._unscale @ by_errors[:, part]
+            by_scale = np.einsum("ij,nk->nijk", self._unscale, self._intervals[:, part])
+            by_errors[:, part, ACCEL_SCALE] -= by_scale.reshape(-1, 3, 9)
+        by_start[:, POSITION, VELOCITY] = from_world * self._imu.dt_s[:, None, None] / 2
+        by_end[:, POSITION, VELOCITY] = by_start[:, POSITION, VELOCITY]
+        return by_start, by_end, by_errors
