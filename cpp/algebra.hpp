@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <cstring>
 
 // On x86-64 with glibc, a second copy for AVX2 is chosen at load time. Sums run in a fixed order and products
 // are never fused, so both copies give the same bits.
@@ -11,39 +12,40 @@
 #define SPVIO_VECTORISED
 #endif
 
-#ifdef __GNUC__
 #define SPVIO_INLINE inline __attribute__((always_inline))
-#else
-#define SPVIO_INLINE inline
-#endif
 
 namespace spvio {
 
-// Σ term(i). Separate partial sums let the compiler use vector registers without reordering any addition.
-template <typename T, typename Term>
-SPVIO_INLINE T sum_of(int size, Term term) {
+// sums[k] = Σ a[i] · rows[k][i]. The partial sums are GCC's and Clang's generic vectors, which fix the order
+// of the additions whatever the processor's own vectors are.
+template <typename T, int kCount>
+SPVIO_INLINE void dots(const T* a, const T* const (&rows)[kCount], int size, T (&sums)[kCount]) {
+  using Lanes __attribute__((vector_size(32))) = T;
   constexpr int kLanes = 32 / sizeof(T);
-  T sums[kLanes] = {};
+  Lanes partial[kCount] = {};
   int i = 0;
   for (; i + kLanes <= size; i += kLanes) {
-#pragma GCC unroll 1
-    for (int lane = 0; lane < kLanes; ++lane) sums[lane] += term(i + lane);
+    Lanes left;
+    std::memcpy(&left, a + i, sizeof left);
+    for (int k = 0; k < kCount; ++k) {
+      Lanes right;
+      std::memcpy(&right, rows[k] + i, sizeof right);
+      partial[k] += left * right;
+    }
   }
-  T total = 0;
-  for (; i < size; ++i) total += term(i);
-  for (int lane = 0; lane < kLanes / 2; ++lane) sums[lane] += sums[lane + kLanes / 2];
-  for (int lane = 0; lane < kLanes / 2; ++lane) total += sums[lane];
-  return total;
-}
-
-template <typename T>
-SPVIO_INLINE T sum(const T* values, int size) {
-  return sum_of<T>(size, [values](int i) { return values[i]; });
+  for (int k = 0; k < kCount; ++k) {
+    T total = 0;
+    for (int lane = 0; lane < kLanes / 2; ++lane) total += partial[k][lane] + partial[k][lane + kLanes / 2];
+    for (int rest = i; rest < size; ++rest) total += a[rest] * rows[k][rest];
+    sums[k] = total;
+  }
 }
 
 template <typename T>
 SPVIO_INLINE T dot(const T* a, const T* b, int size) {
-  return sum_of<T>(size, [a, b](int i) { return a[i] * b[i]; });
+  T sums[1];
+  dots<T, 1>(a, {b}, size, sums);
+  return sums[0];
 }
 
 template <typename T>

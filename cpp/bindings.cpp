@@ -393,6 +393,12 @@ Array<double> sparse_products(const Array<double>& A, const Array<double>& B) {
   return product.array;
 }
 
+// It works in place, so a converted copy of the argument would not do.
+void mirror_in_place(py::array_t<double, py::array::c_style> P) {
+  require(P.ndim() == 2 && P.shape(0) == P.shape(1), "P", "has the wrong shape");
+  mirror_lower(P.mutable_data(), P.shape(0));
+}
+
 // Before 2.12, pybind11 misreads the arrays of NumPy 2 without any error.
 void refuse_newer_numpy() {
 #if PYBIND11_VERSION_MAJOR == 2 && PYBIND11_VERSION_MINOR < 12
@@ -431,4 +437,5 @@ PYBIND11_MODULE(_kernels, module) {
   module.def("normalised_innovations", &spvio::normalised_innovations);
   module.def("gathered_covariances", &spvio::gathered_covariances);
   module.def("sparse_product", &spvio::sparse_products);
+  module.def("mirror_lower", &spvio::mirror_in_place, pybind11::arg().noconvert());
 }

@@ -188,4 +188,14 @@ SPVIO_VECTORISED void sparse_product(const double* A, const double* B, int heigh
   }
 }
 
+void mirror_lower(double* P, std::int64_t size) {
+  constexpr std::int64_t kBand = 8;  // rows at once, which read whole cache lines of the columns
+  for (std::int64_t top = 0; top < size; top += kBand) {
+    for (std::int64_t column = top + 1; column < size; ++column) {
+      const std::int64_t end = std::min(top + kBand, column);
+      for (std::int64_t row = top; row < end; ++row) P[row * size + column] = P[column * size + row];
+    }
+  }
+}
+
 }  // namespace spvio

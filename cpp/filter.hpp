@@ -90,4 +90,6 @@ void gathered_covariance(const double* J, const std::int64_t* columns, int heigh
 // out (height, width) += A (height, depth) · B (depth, width), skipping the zeros of A.
 void sparse_product(const double* A, const double* B, int height, int depth, int width, double* out);
 
+void mirror_lower(double* P, std::int64_t size);
+
 }  // namespace spvio

@@ -21,8 +21,11 @@ constexpr float kFlowConvergedPx = 0.1F;
 constexpr float kFlowDamping = 0.01F;
 constexpr float kMinFlowCorrelation = 0.5F;
 
+const std::vector<float> kFlowMean(kFlowPixels, 1.0F / kFlowPixels);
 const PatchGrid kFlowGrid(kFlowSide);
 const PatchGrid kRimmedFlowGrid(kFlowSide + 2);
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "`sample` reads two grey values as one number");
 
 // Written so that NaN comes out as 0.
 inline float clamped(float x, float most) {
@@ -34,8 +37,7 @@ inline float clamped(float x, float most) {
 SPVIO_VECTORISED void sample(const Image& image, const PatchGrid& grid, const float* warp,
                              float* __restrict grey) {
   std::int32_t at[kMaxPatchPixels];
-  std::uint16_t upper[kMaxPatchPixels];
-  std::uint16_t lower[kMaxPatchPixels];
+  std::uint32_t around[kMaxPatchPixels];  // the four grey values of each sample
   float right[kMaxPatchPixels];
   float down[kMaxPatchPixels];
   const int size = grid.size;
@@ -54,15 +56,17 @@ SPVIO_VECTORISED void sample(const Image& image, const PatchGrid& grid, const fl
   }
   for (int i = 0; i < size; ++i) {
     const std::uint8_t* above = image.grey + at[i];
-    const std::uint8_t* below = above + width;
-    upper[i] = static_cast<std::uint16_t>(above[0] | above[1] << 8);
-    lower[i] = static_cast<std::uint16_t>(below[0] | below[1] << 8);
+    std::uint16_t pairs[2];
+    std::memcpy(pairs, above, 2);
+    std::memcpy(pairs + 1, above + width, 2);
+    around[i] = pairs[0] | static_cast<std::uint32_t>(pairs[1]) << 16;
   }
   for (int i = 0; i < size; ++i) {
-    const auto a = static_cast<float>(upper[i] & 255);
-    const auto b = static_cast<float>(lower[i] & 255);
-    const float top = a + right[i] * (static_cast<float>(upper[i] >> 8) - a);
-    const float bottom = b + right[i] * (static_cast<float>(lower[i] >> 8) - b);
+    const auto byte = [&](int shift) {
+      return static_cast<float>(static_cast<int>(around[i] >> shift & 255));
+    };
+    const float top = byte(0) + right[i] * (byte(8) - byte(0));
+    const float bottom = byte(16) + right[i] * (byte(24) - byte(16));
     grey[i] = top + down[i] * (bottom - top);
   }
 }
@@ -106,7 +110,7 @@ SPVIO_INLINE void sample_window(const Image& image, float u, float v, float* __r
 
 // Takes the mean out of a window, and returns its norm.
 SPVIO_INLINE float centre_window(float* __restrict values) {
-  const float mean = sum(values, kFlowPixels) / kFlowPixels;
+  const float mean = dot(values, kFlowMean.data(), kFlowPixels);
   for (int i = 0; i < kFlowPixels; ++i) values[i] -= mean;
   return std::sqrt(dot(values, values, kFlowPixels)) + 1e-2F;
 }
@@ -166,7 +170,12 @@ SPVIO_VECTORISED PatchQuality cut_patch(const Image& image, const PatchGrid& gri
       descent[k][i] -= offset + gain * grey[i];
       weighted[k][i] = descent[k][i] * grid.weight[i];
     }
-    for (int j = 0; j <= k; ++j) hessian[6 * k + j] = dot(weighted[k], descent[j], size);
+  }
+  for (int k = 0; k < 6; ++k) {
+    float row[6];
+    dots<float, 6>(weighted[k], {descent[0], descent[1], descent[2], descent[3], descent[4], descent[5]},
+                   size, row);
+    std::copy_n(row, 6, hessian + 6 * k);
   }
   const double a = hessian[6 * 2 + 2];
   const double b = hessian[6 * 5 + 2];
@@ -180,9 +189,13 @@ SPVIO_VECTORISED PatchQuality cut_patch(const Image& image, const PatchGrid& gri
     inverse_row[k] = 1;
     solve_lower(hessian, 6, inverse_row);
     solve_upper(hessian, 6, inverse_row);
-    float* row = out + k * size;
-    std::fill(row, row + size, 0.0F);
-    for (int j = 0; j < 6; ++j) add_scaled(row, static_cast<float>(inverse_row[j]), weighted[j], size);
+    float f[6];
+    std::copy_n(inverse_row, 6, f);
+    for (int i = 0; i < size; ++i) {
+      float value = 0;
+      for (int j = 0; j < 6; ++j) value += f[j] * weighted[j][i];
+      out[k * size + i] = value;
+    }
   }
   return {contrast, static_cast<float>((a + c) / 2 - std::hypot((a - c) / 2, b))};
 }
@@ -190,14 +203,17 @@ SPVIO_VECTORISED PatchQuality cut_patch(const Image& image, const PatchGrid& gri
 SPVIO_VECTORISED float align_patch(const Image& image, const PatchGrid& grid, const float* patch_template,
                                    float* warp) {
   float grey[kMaxPatchPixels];
+  const float* rows[kTemplateRows];
+  for (int k = 0; k < kTemplateRows; ++k) rows[k] = patch_template + k * grid.size;
   float correlation = 0;
   for (int iteration = 0; iteration < kMaxSteps; ++iteration) {
     sample(image, grid, warp, grey);
     const float contrast = centre(grid, grey);
-    const float gain = std::max(dot(patch_template + 6 * grid.size, grey, grid.size), 1e-2F);
+    float step[kTemplateRows];
+    dots(grey, rows, grid.size, step);
+    const float gain = std::max(step[6], 1e-2F);
     correlation = gain / (contrast + 0.02F);
-    float step[6];
-    for (int k = 0; k < 6; ++k) step[k] = dot(patch_template + k * grid.size, grey, grid.size) / gain;
+    for (float& part : step) part /= gain;
     const float shift_px = std::max(std::abs(step[2]), std::abs(step[5]));
     const float fraction = 1 / std::max(shift_px / kMaxStepPx, 1.0F);
     for (float* row : {warp, warp + 3}) {
@@ -248,8 +264,10 @@ SPVIO_VECTORISED void flow_patch(const Image& source, const Image& target, float
   for (int iteration = 0; iteration < kMaxSteps; ++iteration) {
     sample_window(target, u, v, grey);
     norm = centre_window(grey);
-    const float error_u = dot(slope_u, grey, kFlowPixels) * expected_norm / norm - expected_u;
-    const float error_v = dot(slope_v, grey, kFlowPixels) * expected_norm / norm - expected_v;
+    float along[2];
+    dots<float, 2>(grey, {slope_u, slope_v}, kFlowPixels, along);
+    const float error_u = along[0] * expected_norm / norm - expected_u;
+    const float error_v = along[1] * expected_norm / norm - expected_v;
     const float step_u = (vv * error_u - uv * error_v) / determinant;
     const float step_v = (uu * error_v - uv * error_u) / determinant;
     const float shift_px = std::max(std::abs(step_u), std::abs(step_v));

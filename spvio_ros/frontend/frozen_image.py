@@ -29,10 +29,12 @@ class FrozenImageDetector:
 
 
 def stand_still(before: Sequence[Tracks], now: Sequence[Tracks], limit_px: float) -> bool:
-    """Whether three features in four have stayed where they were."""
+    """Whether three features in four have stayed where they were. The ids are sorted."""
     stayed = common = 0
     for old, new in zip(before, now, strict=True):
-        _, there, here = np.intersect1d(old.ids, new.ids, assume_unique=True, return_indices=True)
-        stayed += int((np.abs(new.pixels[here] - old.pixels[there]).max(1) < limit_px).sum())
-        common += len(here)
+        if len(old.ids):
+            there = np.minimum(old.ids.searchsorted(new.ids), len(old.ids) - 1)
+            both = old.ids[there] == new.ids
+            stayed += np.count_nonzero(both & (np.hypot(*(new.pixels - old.pixels[there]).T) < limit_px))
+            common += np.count_nonzero(both)
     return stayed > 0.75 * common

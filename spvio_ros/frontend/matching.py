@@ -20,6 +20,7 @@ _MAX_DISAGREEMENT_PX = 3.0  # between the flow and the template
 _TOLERANCE_PX, _TOLERANCE_PER_PARALLAX = 4.0, 0.5
 _NEIGHBOURS = 5
 _NEAR_LEVELS = 2
+CLOSE_PX = 0.7
 _MAX_FIXED_STEP_PX = 1.0
 
 
@@ -54,19 +55,22 @@ class Matcher:
         self._least_change[slots] = 1
 
     def match(
-        self, source: CameraTracks, target: Pyramid, mask: ImageMask, guesses: Array, parallax_px: Array
+        self, source: CameraTracks, target: Pyramid, mask: ImageMask, guesses: Array, parallax_px: Array, close: bool = False
     ) -> tuple[Array, Array]:
         """The features' warps (n, 2, 3) into the target, and their correlations: 0 for those not found.
 
         `guesses` (n, 2, 3) map offsets from each feature's pixel in the source into the target. `parallax_px`
         (n, 2) is the part of each guess that depends on the feature's depth, and so is the least certain.
+        `close` says that the guesses are likely to be within `CLOSE_PX`.
         """
         tolerance_px = _TOLERANCE_PX + _TOLERANCE_PER_PARALLAX * np.hypot(*parallax_px.T)
-        for levels in _NEAR_LEVELS, None:  # the coarsest levels serve only when the guesses prove poor
+        # The flow gets only as many levels as the guesses prove to need, and none where they have been close.
+        searches = [(_NEAR_LEVELS, tolerance_px), (len(target.halves), np.inf)]
+        for levels, reach_px in [(0, CLOSE_PX), *searches] if close else searches:
             warps, correlation = self._search(source, target, guesses, levels)
             errors_px = warps[:, :, 2] - guesses[:, :, 2]
             good = correlation > _GOOD_CORRELATION
-            if np.count_nonzero(good & (np.hypot(*errors_px.T) < tolerance_px)) > len(good) / 2:
+            if np.count_nonzero(good & (np.hypot(*errors_px.T) < reach_px)) > len(good) / 2:
                 break
         if good.any():
             strays = np.hypot(*(errors_px - median(errors_px[good])).T) > tolerance_px

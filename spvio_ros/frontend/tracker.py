@@ -15,7 +15,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.frontend.corners import find_corners, repeats_older
 from spvio_ros.frontend.masks import ImageMask, RobotBodyDetector
-from spvio_ros.frontend.matching import CameraTracks, Matcher, around
+from spvio_ros.frontend.matching import CLOSE_PX, CameraTracks, Matcher, around
 from spvio_ros.frontend.pyramid import Pyramid
 from spvio_ros.frontend.templates import warps_at
 from spvio_ros.geometry.rotations import cross, dot, inverse, unit
@@ -54,6 +54,7 @@ class Tracker:
         self._next_id = 0
         self._seen: dict[int, CameraTracks] = {}
         self._refill_below = 0.0
+        self._guessed_closely = False
 
     def forget(self) -> None:
         self._seen = {}
@@ -104,6 +105,8 @@ class Tracker:
         parallax_px = before.parallax_px_s * min(motion.dt_s, _MAX_EXTRAPOLATION_S)
         guesses[:, :, 2] += parallax_px
         warps, correlation = self._best_match(before, pyramid, self._masks[camera], guesses, parallax_px)
+        misses_px = np.hypot(*(warps[:, :, 2] - guesses[:, :, 2]).T)
+        self._guessed_closely = bool(np.count_nonzero(misses_px < CLOSE_PX) > 0.75 * len(misses_px))
         parallax_px_s = (warps[:, :, 2] - turned[:, :, 2]) / motion.dt_s
         kept = np.flatnonzero(self._matcher.unchanged(before.slots, correlation))
         seen = CameraTracks(pyramid, before.slots, warps, parallax_px_s).only(kept)
@@ -114,7 +117,7 @@ class Tracker:
     def _best_match(
         self, before: CameraTracks, pyramid: Pyramid, mask: ImageMask, guesses: Array, parallax_px: Array
     ) -> tuple[Array, Array]:
-        warps, correlation = self._matcher.match(before, pyramid, mask, guesses, parallax_px)
+        warps, correlation = self._matcher.match(before, pyramid, mask, guesses, parallax_px, self._guessed_closely)
         if np.count_nonzero(correlation) < 0.5 * len(correlation):
             # The gyro may mislead: a gap in its stream, or a wrong calibration that we want to name.
             unaided = self._matcher.match(before, pyramid, mask, warps_at(before.pixels), parallax_px)

@@ -190,7 +190,18 @@ def sparse_product(rng):
     return A * (rng.random(A.shape) < rng.random()), B
 
 
-def as_tuple(results):
+@case(tolerance=0)
+def mirror_lower(rng):
+    return (rng.normal(size=(rng.integers(30),) * 2),)
+
+
+def results_of(function, arguments):
+    """A kernel that returns nothing works in place. No other may change its arguments."""
+    copies = deepcopy(arguments)
+    results = function(*copies)
+    if results is None:
+        return tuple(copies)
+    np.testing.assert_equal(copies, arguments)
     return results if isinstance(results, tuple) else (results,)
 
 
@@ -204,8 +215,8 @@ def test_a_kernel_gives_what_its_twin_gives(name):
     make, tolerance = CASES[name]
     for seed in range(40):
         arguments = make(np.random.default_rng(seed))
-        results = as_tuple(getattr(COMPILED, name)(*arguments))
-        for found, expected in zip(results, as_tuple(TWINS[name](*arguments)), strict=True):
+        results = results_of(getattr(COMPILED, name), arguments)
+        for found, expected in zip(results, results_of(TWINS[name], arguments), strict=True):
             assert np.shape(found) == np.shape(expected)
             found, expected = 1.0 * found, 1.0 * expected
             np.testing.assert_allclose(found, expected, 0, tolerance * np.abs(expected).max(initial=0))
@@ -240,7 +251,7 @@ def spoilt(draw, rng, argument):
         axis = draw(st.integers(0, argument.ndim - 1))
         return argument.take(range(draw(st.integers(0, argument.shape[axis]))), axis)
     if how == "layout":
-        return np.asfortranarray(argument)[::-1]
+        return np.asfortranarray(argument[::-1])
     value = np.array(draw(wild_floats if argument.dtype.kind == "f" else wild_integers)).astype(
         argument.dtype
     )
@@ -250,12 +261,10 @@ def spoilt(draw, rng, argument):
 @pytest.mark.parametrize("name", CASES)
 @settings(max_examples=30, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 1000), data=st.data())
-def test_a_kernel_repeats_itself_on_any_input_and_leaves_it_unchanged(name, seed, data):
+def test_a_kernel_repeats_itself_on_any_input(name, seed, data):
     rng = np.random.default_rng(seed)
     arguments = list(CASES[name][0](rng))
     for k in data.draw(st.sets(st.integers(0, len(arguments) - 1), min_size=1, max_size=2)):
         arguments[k] = spoilt(data.draw, rng, arguments[k])
-    before = deepcopy(arguments)
     with suppress(ValueError, TypeError):
-        np.testing.assert_equal(*(getattr(COMPILED, name)(*arguments) for _ in range(2)))
-    np.testing.assert_equal(arguments, before)
+        np.testing.assert_equal(*(results_of(getattr(COMPILED, name), arguments) for _ in range(2)))

@@ -32,20 +32,34 @@ def from_information(A: Array, b: Array, columns: slice) -> Measurement:
 
 
 def update(P: Array, measurements: Sequence[Measurement]) -> Array:
-    """Updates P in place, and returns the estimate of the error."""
-    products = [sparse_product if _is_sparse(m.H) else np.matmul for m in measurements]
-    parts = list(zip(products, measurements, strict=True))
-    HP = np.concatenate([times(m.H, P[m.columns]) for times, m in parts])
-    if not len(HP):
-        return np.zeros(len(P))
-    S = np.concatenate([times(m.H, HP[:, m.columns].T) for times, m in parts])
-    S.flat[:: len(S) + 1] += 1
-    L, failed = lapack.dpotrf(S.T, lower=1, overwrite_a=1)
-    if failed:
-        raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
-    W = blas.dtrsm(1.0, L, HP.T, side=1, lower=1, trans_a=1, overwrite_b=1)  # P Hᵀ L⁻ᵀ
-    P -= W @ W.T
-    return W @ lapack.dtrtrs(L, np.concatenate([m.residual for m in measurements]), lower=1)[0]
+    """Updates P in place, and returns the estimate of the error.
+
+    The measurements' noises are independent, so taking them in turn gives the same for less arithmetic.
+    """
+    error, work = np.zeros(len(P)), np.ascontiguousarray(P)
+    for H, residual, columns in measurements:
+        if not len(H):
+            continue
+        times = sparse_product if _is_sparse(H) else np.matmul
+        HP = times(H, work[columns])
+        S = times(H, HP[:, columns].T)
+        S.flat[:: len(S) + 1] += 1
+        L, failed = lapack.dpotrf(S.T, lower=1, overwrite_a=1)
+        if failed:
+            raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
+        W = blas.dtrsm(1.0, L, HP.T, side=1, lower=1, trans_a=1, overwrite_b=1)  # P Hᵀ L⁻ᵀ
+        error += W @ blas.dtrsv(L, residual - H @ error[columns], lower=1)
+        blas.dsyrk(-1.0, W, 1.0, work.T, overwrite_c=1)  # P -= W Wᵀ, in the lower triangle
+        mirror_lower(work)
+    if work is not P:
+        P[:] = work
+    return error
+
+
+@kernel
+def mirror_lower(P: Array) -> None:
+    """Copies a square matrix's lower triangle into its upper, in place."""
+    np.copyto(P, P.T, where=~np.tri(len(P), dtype=bool))
 
 
 def _is_sparse(H: Array) -> bool:
