@@ -11,7 +11,7 @@ from spvio_ros import Config, Odometry
 from spvio_ros.dropout import log as dropout_log
 from spvio_ros.evaluation.metrics import resampled
 from spvio_ros.geometry.rotations import from_quaternion, log, nearest_yaw, norm, transposed
-from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Frame, ImuSample, WheelSample
 from spvio_ros.simulation.scenarios import SCENARIOS
 from spvio_ros.simulation.simulate import FIRST_FRAME_NS, simulate
 
@@ -35,8 +35,8 @@ class Run:
 
     def until(self, end_s):
         for event in self.events:
-            add = self.odometry.add_frame if isinstance(event, Frame) else self.odometry.add_imu
-            self.estimates += add(*event)
+            add = {Frame: "add_frame", ImuSample: "add_imu", WheelSample: "add_wheels"}[type(event)]
+            self.estimates += getattr(self.odometry, add)(*event)
             if seconds(event.t_ns) >= end_s:
                 break
         return self
@@ -259,3 +259,26 @@ def test_the_odometry_goes_on_while_a_backtrack_waits_for_its_repair(monkeypatch
     release.set()
     caller.join()
     assert waited and run.odometry.dropouts[0].corrected
+
+
+@pytest.mark.parametrize("automatic", [True, False])
+def test_a_failure_of_the_smoother_costs_a_warning_and_no_pose(monkeypatch, automatic):
+    monkeypatch.setattr(dropout_log, "repair", lambda *job: np.linalg.inv(np.zeros((2, 2))))
+    run = Run(9, [(1, 1)], config=Config(auto_backtrack=automatic)).finish()
+    assert "the smoother failed" in run.odometry.backtrack().message
+    assert run.tracking[run.t_s > 2.5].all() and run.t_s[-1] == pytest.approx(8.9)
+    assert any("LinAlgError" in warning for warning in run.odometry.warnings)
+
+
+def test_a_restart_soon_after_a_gap_does_not_forfeit_its_repair():
+    run = Run(26, [(3, 12)]).until(17.5)
+    run.odometry.pipeline.estimation.estimator.filter.agreement.broken = True
+    run.finish()
+    assert [dropout.corrected for dropout in run.odometry.dropouts] == [True, True]
+    assert run.gain() > 2
+
+
+def test_a_repair_keeps_what_the_wheels_knew():
+    run = Run(27, [(8, 12)], scenario="rover", wheels=True).finish()
+    assert run.odometry.dropouts[0].corrected
+    assert norm(run.corrected_error_m).max() < 1.2 * norm(run.live_error_m).max() + 0.03

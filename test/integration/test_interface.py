@@ -10,6 +10,7 @@ from core_bench import run, stamp_ns
 
 import spvio_ros
 from spvio_ros import Camera, Config, ImuNoise, InputError, Odometry, Rig, SpvioError, State, Tracks
+from spvio_ros.sensors.measurements import Frame
 from spvio_ros.simulation.simulate import simulate
 
 # As released in 1.0.0. A name that ends in = has a default.
@@ -107,7 +108,7 @@ def test_the_released_calls_still_work():
     assert {"config", "dropouts", "rig", "warnings"} <= set(dir(odometry))
 
 
-def test_the_released_settings_take_their_released_defaults():
+def test_the_released_settings_still_take_their_released_values():
     assert asdict(Config(**SETTINGS)).items() >= SETTINGS.items()
 
 
@@ -175,3 +176,57 @@ MISTAKES = {
 def test_bad_input_is_refused_with_its_cure(mistake, message):
     with pytest.raises(InputError, match=message):
         mistake()
+
+
+def test_every_call_that_raises_leaves_the_odometry_as_it_was(tmp_path):
+    def unreadable():
+        raise OSError("the image cannot be decoded")
+
+    simulation = simulate("room", duration_s=1)
+    odometry, estimates = Odometry(RIG, initial_state=START), []
+    mistakes = [
+        lambda t_ns: odometry.add_frame(t_ns, IMAGE[::2]),
+        lambda t_ns: odometry.add_frame(t_ns, "image.png"),
+        lambda t_ns: odometry.add_frame(t_ns, 7),
+        lambda t_ns: odometry.add_frame(1.5, IMAGE),
+        lambda t_ns: odometry.add_imu(1.5, [0, 0, 0], [0, 0, 9.81]),
+        lambda t_ns: odometry.add_imu(t_ns, [0, 0], [0, 0, 9.81]),
+        lambda t_ns: odometry.add_wheels(t_ns, 1, 0),
+        lambda t_ns: odometry.set_pose(np.eye(3)),
+        lambda t_ns: odometry.save_map(tmp_path / "map"),
+        lambda t_ns: odometry.save_trajectory(tmp_path),
+    ]
+    for event in simulation.events():
+        if isinstance(event, Frame):
+            for mistake in mistakes:
+                with pytest.raises(SpvioError):
+                    mistake(event.t_ns + 1)
+        estimates += (odometry.add_frame if isinstance(event, Frame) else odometry.add_imu)(*event)
+    _, undisturbed = run(RIG, simulation.events(), start=START)
+    assert np.array_equal(
+        *([e.position_m for e in each] for each in (estimates + odometry.finish(), undisturbed))
+    )
+
+    # A frame that is decoded late fails in a later call, and costs only itself.
+    odometry, estimates, failures = Odometry(RIG, initial_state=START), [], 0
+    for event in simulation.events():
+        try:
+            if isinstance(event, Frame):
+                estimates += odometry.add_frame(
+                    event.t_ns, unreadable if 5 <= len(estimates) + failures < 11 else event.views
+                )
+            else:
+                estimates += odometry.add_imu(*event)
+        except OSError:
+            failures += 1
+    assert failures >= 6 and len(estimates + odometry.finish()) + failures == 20
+
+
+def test_a_16_bit_image_is_taken():
+    odometry = Odometry(RIG, initial_state=START)
+    for event in simulate("room", duration_s=0.3, images=True).events():
+        if isinstance(event, Frame):
+            odometry.add_frame(event.t_ns, 4 * event.views[0].astype(np.uint16) + 8000)
+        elif estimates := odometry.add_imu(*event):
+            features = estimates[-1].features
+    assert features > 100

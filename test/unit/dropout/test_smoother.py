@@ -19,13 +19,13 @@ from scipy.linalg import block_diag
 
 from spvio_ros import Config
 from spvio_ros.dropout import gap_correction, rts
-from spvio_ros.dropout.measurements import SIZE, Recovered, StateWithCovariance
+from spvio_ros.dropout.measurements import SIZE, KnownPose, Recovered, StateWithCovariance
 from spvio_ros.dropout.smoother import Gap, Smoothed, poses_at, smooth
 from spvio_ros.evaluation.consistency import nees, perturbed
 from spvio_ros.filter.propagation import ImuModel
 from spvio_ros.filter.state import kalman
 from spvio_ros.filter.state.kalman import Measurement
-from spvio_ros.filter.state.navigation import GAUGE, NAV, VEL
+from spvio_ros.filter.state.navigation import GAUGE, NAV, POS, VEL
 from spvio_ros.geometry.rotations import (
     exp,
     log,
@@ -79,6 +79,36 @@ def test_the_jacobian_of_what_is_recovered():
     H, _ = recovered.linearised(NAV_STATE)
     assert_close(H[:, NAV], slopes(lambda e: -recovered.linearised(NAV_STATE.plus(e))[1], 15))
     assert not H[:, GAUGE].any()
+
+
+def test_the_jacobian_of_a_known_pose():
+    known = KnownPose(0, NAV_STATE.R, NAV_STATE.p)
+    H, _ = known.linearised(NAV_STATE)
+    assert_close(H[:, NAV], slopes(lambda e: -known.linearised(NAV_STATE.plus(e))[1], 15))
+
+
+def test_a_known_pose_is_shared_out_as_the_derivation_says():
+    """With white acceleration noise alone and both velocities known, by 3s² − 2s³ at the fraction s of the gap."""
+    simulation = simulate("pedestrian", duration_s=8, imu_noise=NOISELESS, rests=[(-5, 20)])
+    start_ns, end_ns = stamp_ns(0), stamp_ns(8)
+    start = replace(nav_of(simulation.state_at(start_ns)), p=np.zeros(3))
+    model = ImuModel(replace(NOISELESS, accel_noise_density=0.5), Config())
+    gap = Gap(
+        start_ns,
+        StateWithCovariance(start, np.zeros((15, 15))),
+        imu_window(simulation.events()),
+        end_ns,
+        start_ns,
+        end_ns,
+    )
+    velocity = Recovered(end_ns, start, 1e3 * np.eye(11)[2:5], np.zeros(3))
+    shift_m = np.array([3.0, -2.0, 1.0])
+    smoothed = smooth(gap._replace(recovered=[velocity], poses=[KnownPose(end_ns, start.R, shift_m)]), model)
+    s = (smoothed.t_ns - start_ns) / 8e9
+    assert_close(
+        np.array([state.p for state in smoothed.states]), np.outer(3 * s**2 - 2 * s**3, shift_m), 2e-3
+    )
+    assert smoothed.P[10][POS, POS][0, 0] == pytest.approx(0.5**2 * 8**3 / 192, rel=0.01)
 
 
 def test_a_recovered_velocity_is_off_by_its_scale_error_along_the_imus_axes():

@@ -1,0 +1,209 @@
+"""Finding, verifying and believing a place, and the map's file, on made-up points."""
+
+import struct
+import zlib
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from core_bench import assert_close
+
+from spvio_ros import Camera, InputError
+from spvio_ros.geometry.rotations import exp, norm, unit
+from spvio_ros.mapping import map_file
+from spvio_ros.mapping.keyframe_database import KeyframeDatabase
+from spvio_ros.mapping.keyframes import Keyframe, View
+from spvio_ros.mapping.map_file import SavedMap, read_map, write_map
+from spvio_ros.mapping.place_index import PlaceIndex
+from spvio_ros.mapping.pose_graph import (
+    Kind,
+    PoseGraph,
+    Relative,
+    between,
+    chi_square,
+    difference,
+    yaw_matrix,
+)
+from spvio_ros.mapping.recognition import PlaceRecogniser
+from spvio_ros.mapping.verification import locate, two_point_poses
+from spvio_ros.simulation.scenarios import SCENARIOS
+
+ROOM = SCENARIOS["room"]
+CAMERA = Camera(lens=ROOM.lens, T_imu_cam=ROOM.T_imu_cam)
+CENTRE_M = CAMERA.T_imu_cam[:3, 3]
+PIXEL_RAD = 1 / 260
+NEARBY = np.array([0.4, -0.3, 0.1, 0.15])
+
+
+class Place:
+    """Points ahead of the origin, with random descriptors."""
+
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+        self.points_m = self.rng.uniform((3, -2, -1.5), (6, 2, 1), (120, 3))
+        self.descriptors = self.rng.integers(0, 256, (120, 32), np.uint8)
+
+    def keyframe(self):
+        rays_m = self.points_m - CENTRE_M
+        sigmas = np.full(120, 0.005)
+        values = unit(rays_m), 1 / norm(rays_m) + self.rng.normal(0, sigmas), sigmas
+        return Keyframe(
+            7, CENTRE_M, CAMERA.T_imu_cam[:3, 2], 0.01, *map(np.float32, values), self.descriptors
+        )
+
+    def view(self, pose, *, tilt_rad=0.0, same=120, moved=30):
+        """`same` of the points keep their looks, and `moved` of those are somewhere else."""
+        rays_m = (self.points_m - pose[:3]) @ yaw_matrix(pose[3]) - CENTRE_M
+        bearings = unit(unit(rays_m) + self.rng.normal(0, 0.8 * PIXEL_RAD, (120, 3))) @ exp(
+            np.array([tilt_rad, 0, 0])
+        )
+        wrong = self.rng.permutation(same)[:moved]
+        bearings[wrong] = bearings[np.roll(wrong, 1)]
+        descriptors = self.descriptors ^ np.packbits(self.rng.random((120, 256)) < 0.1, 1)
+        descriptors[same:] = self.rng.integers(0, 256, (120 - same, 32))
+        estimate = SimpleNamespace(t_ns=0, R_odom_imu=np.eye(3))
+        return View(estimate, CAMERA, np.empty(0, int), bearings, descriptors, PIXEL_RAD)
+
+
+def test_two_points_and_gravity_give_the_pose():
+    points_m = Place(0).points_m.reshape(-1, 2, 3)
+    yaws_rad, centres_m = two_point_poses(points_m, unit((points_m - NEARBY[:3]) @ yaw_matrix(NEARBY[3])))
+    errors = norm(difference(np.column_stack([centres_m, yaws_rad]), NEARBY)).reshape(2, -1)
+    assert errors.min(0).max() < 1e-4
+
+
+def test_a_view_is_located_within_its_covariance():
+    scores = []
+    for place in map(Place, range(20)):
+        pose, P = locate(place.view(NEARBY), place.keyframe()).relative
+        assert norm(pose - NEARBY) < 0.05
+        scores.append(chi_square(pose - NEARBY, P))
+    assert 0.5 < np.mean(scores) < 4  # four if it were not padded
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [{"tilt_rad": 0.08}, {"same": 25, "moved": 0}, {"moved": 120}],
+    ids=["against gravity", "one picture in another room", "the same corners in another order"],
+)
+def test_a_look_alike_is_refused(spoilt):
+    place = Place(0)
+    assert locate(place.view(NEARBY, **spoilt), place.keyframe()) is None
+
+
+def test_the_index_finds_each_place_until_it_is_removed():
+    places, index = list(map(Place, range(100))), PlaceIndex()
+    for number, place in enumerate(places):
+        index.add(np.full(120, number), place.descriptors)
+        if number in (20, 99):
+            index.remove([number - 10])
+    for number in (0, 10, 11, 50, 89, 99):
+        found, votes = index.search(places[number].view(NEARBY).descriptors)
+        assert found.tolist() == ([] if number in (10, 89) else [number])
+        assert (votes > 80).all()
+
+
+def accepted_while_passing(keyframe_poses, sigma_m, believed_y_m=0.0):
+    """The matches at each of five views near the origin, where every keyframe shows the same place."""
+    place, graph = Place(0), PoseGraph()
+    database = KeyframeDatabase(graph, 10)
+    database.add({node: place.keyframe() for node in graph.add_rigid_group(np.array(keyframe_poses, float))})
+    recogniser, accepted = PlaceRecogniser(graph, database), []
+    for step in range(5):
+        pose = np.array([0.1 * step, believed_y_m, 0, 0])
+        node = graph.add_node(pose)
+        P = np.diag([*[0.005 if step else sigma_m] * 3, 0.005]) ** 2
+        graph.add_edge(node - 1, node, Relative(between(graph.poses(node - 1), pose), P), Kind.ODOMETRY)
+        view = place.view(pose * (1, 0, 1, 1))
+        accepted.append(len(recogniser.recognise(view, node, graph.routes_to(node))))
+    return accepted
+
+
+def test_a_place_is_believed_at_its_third_view():
+    assert accepted_while_passing([(0, 0, 0, 0)], sigma_m=2, believed_y_m=2) == [0, 0, 3, 1, 1]
+
+
+def test_a_place_that_the_odometry_rules_out_is_not():
+    assert not any(accepted_while_passing([(0, 0, 0, 0)], sigma_m=0.02, believed_y_m=2))
+
+
+def test_of_two_like_places_the_odometry_chooses_or_neither_is_taken():
+    twins = [(0, 0, 0, 0), (0, 3, 0, 0)]
+    assert accepted_while_passing(twins, sigma_m=0.02) == [0, 0, 3, 1, 1]
+    assert not any(accepted_while_passing(twins, sigma_m=2))
+
+
+def test_a_full_map_is_thinned_evenly():
+    graph, keyframe = PoseGraph(), Place(0).keyframe()
+    database = KeyframeDatabase(graph, 20)
+    for x_m in range(100):
+        database.add({graph.add_node(np.array([x_m, 0, 0, 0.0])): keyframe})
+        database.thin()
+        assert len(database.keyframes) <= 20
+    assert np.diff([0, *database.nodes, 100]).max() <= 15
+
+
+@pytest.fixture
+def saved(tmp_path):
+    keyframes = [Place(seed).keyframe() for seed in range(12)]
+    saved = SavedMap(keyframes, np.arange(48.0).reshape(12, 4), np.arange(12) // 8)
+    write_map(tmp_path / "map", saved)
+    return saved
+
+
+def test_a_map_is_read_as_it_was_written(saved, tmp_path):
+    found = read_map(tmp_path / "map", 12)
+    assert_close(found.poses, saved.poses, 0)
+    assert_close(found.segments, saved.segments, 0)
+    for read, written in zip(found.keyframes, saved.keyframes, strict=True):
+        assert all(np.array_equal(value, getattr(written, name)) for name, value in vars(read).items())
+
+
+def with_checksum(data):
+    return data[:20] + struct.pack("<I", zlib.crc32(data[24:])) + data[24:]
+
+
+DAMAGE = {
+    "empty": (lambda data: b"", "not a map"),
+    "text": (lambda data: b"1.0 0 0 0 0 0 0 1\n" * 9, "not a map"),
+    "cut in its header": (lambda data: data[:15], "damaged"),
+    "cut short": (lambda data: data[:-1], "damaged"),
+    "lengthened": (lambda data: data + b"\0", "damaged"),
+    "a flipped bit": (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "damaged"),
+    "huge counts": (lambda data: data[:12] + b"\xff" * 8 + data[20:], "damaged"),
+    "not a number": (
+        lambda data: with_checksum(data[:32] + struct.pack("<d", np.nan) + data[40:]),
+        "damaged",
+    ),
+    "newer": (lambda data: data[:8] + b"\2" + data[9:], "format 2.*Upgrade"),
+}
+
+
+@pytest.mark.parametrize(("damage", "message"), DAMAGE.values(), ids=DAMAGE)
+def test_a_bad_map_is_refused_with_its_cure(saved, tmp_path, damage, message):
+    path = tmp_path / "map"
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=message):
+        read_map(path, 100)
+
+
+def test_a_map_that_is_too_large_or_absent_is_refused(saved, tmp_path):
+    for name, message in (
+        ("map", "12 keyframes.*max_keyframes"),
+        ("absent", "Cannot read"),
+        (".", "not a file"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_map(tmp_path / name, 11)
+
+
+def test_a_failed_save_leaves_the_old_map(saved, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    before = (tmp_path / "map").read_bytes()
+    monkeypatch.setattr(map_file.os, "fsync", full)
+    with pytest.raises(InputError, match="No space left"):
+        write_map(tmp_path / "map", saved._replace(keyframes=[replace(k, t_ns=8) for k in saved.keyframes]))
+    assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("map", before)]
