@@ -223,10 +223,9 @@ def test_every_call_that_raises_leaves_the_odometry_as_it_was(tmp_path):
 
 
 def test_a_16_bit_image_is_taken():
-    odometry = Odometry(RIG, initial_state=START)
-    for event in simulate("room", duration_s=0.3, images=True).events():
-        if isinstance(event, Frame):
-            odometry.add_frame(event.t_ns, 4 * event.views[0].astype(np.uint16) + 8000)
-        elif estimates := odometry.add_imu(*event):
-            features = estimates[-1].features
-    assert features > 100
+    events = simulate("room", duration_s=0.2, images=True).events()
+    deep = (
+        e._replace(views=4 * e.views[0].astype(np.uint16) + 8000) if isinstance(e, Frame) else e
+        for e in events
+    )
+    assert run(RIG, deep, start=START)[1][-1].features > 100

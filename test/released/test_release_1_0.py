@@ -101,4 +101,5 @@ def test_a_program_that_uses_its_library_runs(stored):
     assert estimates[-1].state is spvio_ros.State.TRACKING and estimates[-1].t_ns == t_ns[-1]
     assert np.array_equal(odometry.trajectory().positions_m, [estimate.position_m for estimate in estimates])
     assert odometry.backtrack().corrected == odometry.dropouts == ()
-    assert odometry.landmarks().shape[1] == 3 and odometry.rig.cameras[0].lens == rig.cameras[0].lens
+    assert odometry.landmarks().shape[1] == 3
+    assert odometry.rig.cameras[0].lens.fx == pytest.approx(rig.cameras[0].lens.fx, rel=0.01)

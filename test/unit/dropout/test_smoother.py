@@ -88,7 +88,7 @@ def test_the_jacobian_of_a_known_pose():
 
 
 def test_a_known_pose_is_shared_out_as_the_derivation_says():
-    """With white acceleration noise alone and both velocities known, by 3s² − 2s³ at the fraction s of the gap."""
+    """With only white acceleration noise and both velocities known: 3s² − 2s³ at the fraction s."""
     simulation = simulate("pedestrian", duration_s=8, imu_noise=NOISELESS, rests=[(-5, 20)])
     start_ns, end_ns = stamp_ns(0), stamp_ns(8)
     start = replace(nav_of(simulation.state_at(start_ns)), p=np.zeros(3))
