@@ -12,10 +12,11 @@ from spvio_ros.filter.health import DivergenceDetector
 from spvio_ros.filter.imu_noise import ImuNoiseEstimator
 from spvio_ros.filter.pixel_noise import PixelNoise
 from spvio_ros.filter.propagation import ImuModel
+from spvio_ros.filter.state.calibration import TIME_OFFSET
 from spvio_ros.filter.state.error_models import ERROR_MODELS, correct_dst
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.priors import widen_refuted_prior
-from spvio_ros.filter.state.scale import forget_scale
+from spvio_ros.filter.state.scale import ScaleHistory, forget_scale
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.filter.update import pose_only
 from spvio_ros.filter.update.hold import Hold
@@ -75,6 +76,7 @@ class Filter:
         self.angular_rate_rad_s = np.zeros(3)
         self.imu: ImuWindow | None = None  # the corrected samples since the last frame
         self.was_carried = False  # the view has stood still while the rig moved
+        self._scale_history = ScaleHistory()
         self._hold: Hold | None = None
         self._rested_ns = self._priors_ns = state.t_ns
         sensors.imu_noise.forget_probes(state)
@@ -83,12 +85,19 @@ class Filter:
     def at_rest(self) -> bool:
         return bool(self._hold and self._hold.resting)
 
+    @property
+    def rolling(self) -> bool:
+        """Whether the wheels held the velocity in the latest frame."""
+        return bool(self.sensors.wheels and self.sensors.wheels.reading)
+
     def propagate(self, frame: TrackedFrame) -> None:
         state, sensors = self.state, self.sensors
         t_ns = state.calibration.exposure_ns(frame.t_ns, frame.stamp_jitter_ns)
         noise = None if self._hold else sensors.imu_noise
         self.imu = sensors.imu.advance(state, t_ns, sensors.imu_noise.added_to(frame.imu), noise)
         self.angular_rate_rad_s = self.imu.gyro_rad_s[-1] - state.nav.gyro_bias
+        if self._config.estimate_time_offset:
+            state.add_noise(TIME_OFFSET, self._config.time_offset_walk**2 * self.imu.t_s[-1])
         if norm(state.nav.p) > _RECENTRE_M:
             state.recentre()
 
@@ -96,6 +105,8 @@ class Filter:
         """With a frame that has features."""
         state, features = self.state, self.sensors.features_of(frame)
         still = self._config.detect_standstill and self.sensors.still_features.still
+        if self.imu:
+            self.sensors.imu_noise.learn_at_rest(self.imu if still else None)
         if still and self._keep_holding():
             return
         self._release()
@@ -116,8 +127,10 @@ class Filter:
             self._apply(self._ground_measurements(frame))
         self.sensors.imu_noise.forget_probes(self.state)
 
-    def begin(self, frame: TrackedFrame, resting: bool) -> None:
-        """Call with the frame at which the filter was started."""
+    def begin(self, frame: TrackedFrame, resting: bool, depth_m: float | None) -> None:
+        """Call with the frame at which the filter was started, and the scene's depth if that is known."""
+        if depth_m:
+            self._tracks.scene_inverse_depth = 1 / depth_m
         self.angular_rate_rad_s = frame.imu.gyro_rad_s[-1] - self.state.nav.gyro_bias
         if resting:
             self._begin_rest(frame, self.state.add_clone(np.zeros(3)))
@@ -129,7 +142,7 @@ class Filter:
 
     def _begin_rest(self, frame: TrackedFrame, clone: int) -> None:
         self._hold = Hold(self.state, clone, self.state.calibration.corrected(frame.imu))
-        self.sensors.imu_noise.begin_rest(self.state)
+        self.sensors.imu_noise.forget_probes(self.state)
 
     def end_tracks(self) -> None:
         """Uses what the open tracks hold, before a loss of vision leaves them stale."""
@@ -143,7 +156,10 @@ class Filter:
         clone = state.add_clone(
             self.angular_rate_rad_s, frame.stamp_jitter_ns * 1e-9, frame.stamp_sigma_ns * 1e-9
         )
+        self.sensors.imu_noise.add_mount_noise(state, clone)
         slam = self.landmarks.measure(features, clone, pixel_noise.sigma_px)
+        if slam.inflated:
+            self.sensors.imu_noise.note_knock()
         self._tracks.add(features, clone)
         msckf, error = self._update_with_tracks(
             clone, [*others, *slam.measurements], slam.passed >= _MIN_ANCHORS
@@ -152,7 +168,9 @@ class Filter:
         if msckf.tracks is not None:
             left = pose_only.reduced_chi_squares(msckf.tracks, error[state.VISUAL])
             pixel_noise.learn(left[msckf.tracks.degrees >= _MIN_DEGREES])
+        density = self._imu_density()[1]
         self.sensors.imu_noise.learn(state)
+        self._scale_history.note(state, self._imu_density()[1] / density)
         self.divergence.note(
             state.t_ns, msckf.rejected, msckf.passed + _LANDMARK_VOTE * slam.passed, slam.inflated
         )
@@ -171,18 +189,35 @@ class Filter:
     def _update_with_tracks(
         self, clone: int | None, others: list[Measurement], anchored: bool
     ) -> tuple[TrackUpdate, Array]:
-        sensors = self.sensors
-        extra = self.imu.values[:, EXTRA_NOISE].mean(0) if self.imu else 0.0
-        density = np.maximum(np.hypot(sensors.imu.white_density, extra), sensors.imu_noise.white_density)
-        update = self._tracks.measure(clone, sensors.pixel_noise.sigma_px, density, anchored)
-        if update.added_density is None:
+        """`anchored` says that enough landmarks bear the IMU out."""
+        tracks, noise_px = self._tracks, self.sensors.pixel_noise.sigma_px
+        lacking = tracks.lacks_baseline()
+        may_refuse = self._config.iterate_updates and not anchored
+        update = None if lacking else tracks.measure(clone, noise_px, may_refuse=may_refuse)
+        if update is not None:
             return update, self._apply([*others, *update.measurements])
-        sensors.imu_noise.raise_to(update.added_density)
-        P_before = self.state.P[: self.state.CLONES.stop, : self.state.CLONES.stop].copy()
-        error = self._apply([*others, *update.measurements], relinearised=True)
+
+        error = self._apply(others)
         if not anchored:
+            update = tracks.measure_iterated(clone, noise_px, self._imu_density(), wait=lacking)
+            if update.added_density is None:
+                return update, error
+            self.sensors.imu_noise.note_noisy_window(update.added_density)
+            P_before = self.state.P[: self.state.CLONES.stop, : self.state.CLONES.stop].copy()
+            error = self._apply(update.measurements, relinearised=True)
             forget_scale(self.state, P_before)
-        return update, error
+        if not tracks.lacks_baseline() and (kept := tracks.measure(clone, noise_px)):
+            error_kept = self._apply(kept.measurements)
+            if anchored:
+                return kept, error_kept
+        return update or TrackUpdate([]), error
+
+    def _imu_density(self) -> Array:
+        """The white noise of the gyro and the accelerometer, with what faulty samples add."""
+        extra = self.imu.values[:, EXTRA_NOISE].mean(0) if self.imu else 0.0
+        return np.maximum(
+            np.hypot(self.sensors.imu.white_density, extra), self.sensors.imu_noise.white_density
+        )
 
     def _ground_measurements(self, frame: TrackedFrame) -> list[Measurement]:
         wheels, planar = self.sensors.wheels, self.sensors.planar
@@ -203,7 +238,6 @@ class Filter:
         hold = self._hold
         if not hold or not self.imu:
             return False
-        self.sensors.imu_noise.learn_at_rest(self.imu)
         hold.step(self.imu, self.angular_rate_rad_s, self._apply)
         self._rested_ns = self.state.t_ns
         self.divergence.diverged |= hold.impossible

@@ -1,8 +1,8 @@
 """How far to trust the IMU. A calibration's noise values are hints, and the white noise is learnt.
 
-A noise probe is six extra errors in the state, which add up the white noise of a short interval. Later
-updates estimate them, and their size against their variance is the likelihood's gradient by the noise's
-variance. See "Learning the IMU's noise" in docs/method.md.
+A noise probe is a few extra errors in the state, which record the noise of a short interval. Later updates
+estimate them, and their size against their variance is the likelihood's gradient by the noise's variance.
+See "Learning the IMU's noise" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
-from spvio_ros.filter.state.calibration import NOISE_PROBES
+from spvio_ros.filter.state.calibration import MOUNT_PROBE, NOISE_PROBES, PROBES
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.sensors.rig import ImuNoise
 from spvio_ros.sync.imu_window import ACCEL, EXTRA_NOISE, ImuWindow
@@ -25,17 +25,20 @@ _PLAUSIBLE = {
     "accel_noise_density": (5e-5, 5e-2),
     "accel_random_walk": (1e-5, 1.5e-2),
 }
-# Temperature moves a bias faster than an Allan curve from a still room shows.
-_LEAST_WALK_DENSITY = np.array([1e-5, 4e-4])
-# Gyro and accelerometer. On a moving rig, an IMU misses the truth by several times its Allan figure.
-_FIRST_DENSITY = np.array([1e-3, 2e-2])
+# Each pair below is for the gyro and the accelerometer.
+_LEAST_WALK_DENSITY = np.array([1e-5, 4e-4])  # warming moves a bias more than a still room shows
+_FIRST_DENSITY = np.array([1e-3, 2e-2])  # in motion, an IMU misses by several times its Allan figure
 _MAX_DENSITY = np.array([0.1, 2.0])
-_SHAKEN_DENSITY = np.array([0.02, 0.1])
+_MAX_START_DENSITY = np.array([0.015, 0.3])
+_SHAKEN_DENSITY, _SHAKEN_NS = np.array([0.02, 0.1]), 3e9
+_LASTING_FRACTION = np.array([0.1, 0.7])  # of the noise that one window proved to have
+_MOUNT_LIMITS_RAD, _MOUNT_STEP = (1e-4, 0.02), 1.5
+
 _PROBE_NS = 250_000_000
-_LOG_VARIANCE_DRIFT = 0.02  # variance a probe: how fast the noise may change
-_FIRST_LOG_VARIANCE_SPREAD = 1.0
-_ALLAN_SPAN_S, _REST_GAIN = 0.095, 0.2
-_MAX_RATIO = 30.0
+# Of the logarithm of a noise's variance: the variance at first, after a surprise, and gained with each probe.
+_FIRST_SPREAD, _SURPRISED_SPREAD, _SPREAD_DRIFT = 1.0, 0.3, 0.02
+_MAX_RATIO = 30.0  # of the variance that one probe may claim, over the present one
+_ALLAN_SPAN_S, _ALLAN_GAIN = 0.14, 0.3
 
 
 def _odd_names(noise: ImuNoise) -> list[str]:
@@ -78,22 +81,24 @@ def least_densities(noise: ImuNoise, config: Config) -> tuple[Array, Array]:
 
 
 class ImuNoiseEstimator:
-    """Outlasts a filter, so that a fresh start knows what was learnt."""
+    """Learns the gyro's and the accelerometer's white noise, and the mount's.
+
+    The mount's noise is a turn of the camera against the IMU that is new in each frame, as from a flexing
+    mount or a stabilised lens. Without it, the gyro would be blamed, and its errors add up.
+    """
 
     def __init__(self, noise: ImuNoise, config: Config) -> None:
         self._learning = config.estimate_imu_noise and not noise.exact
         self._least = least_densities(noise, config)[0]
-        self.white_density = np.max(
-            [self._least, _white_density(_plausible(noise, config)), _FIRST_DENSITY * self._learning], 0
-        )
-        self._spread = np.full(2, _FIRST_LOG_VARIANCE_SPREAD)  # the variance of each log variance
-        self._probe_variances = np.zeros((2, 6))  # as they would be with no update
-        self._probe = 0  # the one that is adding up; the other waits for updates
+        given = _white_density(_plausible(noise, config))
+        self.white_density = np.max([self._least, given, _FIRST_DENSITY * self._learning], 0)
+        self.mount_sigma_rad = _MOUNT_LIMITS_RAD[0] * self._learning
+        self._spreads = np.full(3, _FIRST_SPREAD)  # gyro, accelerometer, mount
+        self._variances = np.zeros(PROBES.stop)  # by row of the error vector, as they would be with no update
+        self._adding, self._waiting = NOISE_PROBES
         self._probe_began_ns = 0
-        self._rest_mean: Array | None = None
-        self._rest_sum, self._rest_s, self._rest_variance = np.zeros(6), 0.0, np.zeros(6)
-        self._shaken_probes = 0
-        self._most_density = self.white_density
+        self._allan = _AllanVariance()
+        self._shaken_ns, self._most_density = 0, self.white_density
 
     def added_to(self, imu: ImuWindow) -> ImuWindow:
         """The samples, with the learnt noise beyond the least among their extra noise."""
@@ -104,62 +109,67 @@ class ImuNoiseEstimator:
     def probe(self, span_s: float) -> tuple[slice, Array]:
         """The rows that add up the noise of the next span, and the squared density (6,) that they get."""
         squared_density = self._learning * self.white_density.repeat(3) ** 2
-        self._probe_variances[self._probe] += squared_density * span_s
-        return _rows(self._probe), squared_density
+        self._variances[self._adding] += squared_density * span_s
+        return self._adding, squared_density
+
+    def add_mount_noise(self, state: FilterState, clone: int) -> None:
+        if self._learning:
+            probing = not self._variances[MOUNT_PROBE].any()
+            state.add_turn_noise(clone, self.mount_sigma_rad, MOUNT_PROBE if probing else None)
+            if probing:
+                self._variances[MOUNT_PROBE] = self.mount_sigma_rad**2
 
     def learn(self, state: FilterState) -> None:
-        """After an update: reads the older probe if it is due, and lets it begin again."""
+        """After an update: reads the probes if they are due, and lets them begin again."""
         if state.t_ns - self._probe_began_ns < _PROBE_NS:
             return
-        self._probe, self._probe_began_ns = 1 - self._probe, state.t_ns
-        rows, variances = _rows(self._probe), self._probe_variances[self._probe]
-        if variances.all():
-            seen = np.clip(1 - state.P.diagonal()[rows] / variances, 0, 1).reshape(2, 3)
-            squares = (state.noise_probes[self._probe] ** 2 / variances).reshape(2, 3)
-            self._step(0.5 * (squares - seen).sum(1), 0.5 * (seen**2).sum(1))
-        state.clear(rows)
-        state.noise_probes[self._probe] = variances[:] = 0
-
-    def raise_to(self, density: Array) -> None:
-        """The gyro and the accelerometer have just proved at least so noisy."""
-        if self._learning and density.any():
-            self.white_density = np.maximum(self.white_density, np.minimum(0.5 * density, _MAX_DENSITY))
-            self._spread[density > 0] = _FIRST_LOG_VARIANCE_SPREAD
-
-    def learn_at_rest(self, imu: ImuWindow) -> None:
-        """From the samples since the last frame, by the Allan variance of successive short spans.
-
-        Rest says how poor the IMU is at least, but not how good it is in motion. A lift pushes along one axis
-        and rotors shake all three, so the middle axis counts.
-        """
-        self._rest_sum += (
-            np.diff(imu.t_s) @ (imu.values[1:, : ACCEL.stop] + imu.values[:-1, : ACCEL.stop]) / 2
-        )
-        self._rest_s += imu.t_s[-1]
-        if self._rest_s < _ALLAN_SPAN_S or not self._learning:
-            return
-        before, self._rest_mean = self._rest_mean, self._rest_sum / self._rest_s
-        if before is not None:
-            self._rest_variance += _REST_GAIN * (
-                0.5 * self._rest_s * (self._rest_mean - before) ** 2 - self._rest_variance
+        rows = np.r_[self._waiting, MOUNT_PROBE]
+        if self._variances[rows].all():
+            factors = self._scoring_step(state, rows)
+            self._set_density(self.white_density * factors[:2])
+            self.mount_sigma_rad = float(np.clip(self.mount_sigma_rad * factors[2], *_MOUNT_LIMITS_RAD))
+            self._shaken_ns += _PROBE_NS * bool(
+                (self.white_density > np.maximum(_SHAKEN_DENSITY, self._least)).any()
             )
-            at_rest = np.sqrt(np.median(self._rest_variance.reshape(2, 3), 1))
-            self.white_density = np.maximum(self.white_density, np.minimum(at_rest, _MAX_DENSITY))
-        self._rest_sum, self._rest_s = np.zeros(6), 0.0
+        self._forget(state, rows)
+        self._adding, self._waiting = self._waiting, self._adding
+        self._probe_began_ns = state.t_ns
 
-    def begin_rest(self, state: FilterState) -> None:
-        self.forget_probes(state)
-        self._rest_mean, self._rest_sum, self._rest_s = None, np.zeros(6), 0.0
-        self._spread[:] = _FIRST_LOG_VARIANCE_SPREAD
+    def learn_at_rest(self, imu: ImuWindow | None) -> None:
+        """From the samples since the last frame, or None in motion.
+
+        Rest says how poor the IMU is at least, but not how good it is in motion.
+        """
+        density = self._allan.density(imu)
+        if imu is not None and self._learning:
+            self._set_density(np.maximum(self.white_density, density))
+            self._spreads[:] = _FIRST_SPREAD
+
+    def note_knock(self) -> None:
+        """Most landmarks have just missed at once, which the probes cannot show."""
+        if self._learning:
+            self.mount_sigma_rad = min(_MOUNT_STEP * self.mount_sigma_rad, _MOUNT_LIMITS_RAD[1])
+            self._spreads = np.maximum(self._spreads, _SURPRISED_SPREAD)
+
+    def note_noisy_window(self, density: Array) -> None:
+        """An iterated update has just needed so much more noise."""
+        if self._learning and density.any():
+            self._set_density(np.maximum(self.white_density, _LASTING_FRACTION * density))
+            self._spreads[:] = _FIRST_SPREAD
+
+    def note_misfit_start(self, nis: float) -> None:
+        """A start fits its tracks and not the IMU. Up to a limit, beyond which something else is wrong."""
+        if self._learning:
+            raised = np.minimum(np.sqrt(nis) * self.white_density, _MAX_START_DENSITY)
+            self._set_density(np.maximum(self.white_density, raised))
 
     def forget_probes(self, state: FilterState) -> None:
-        """For a fresh filter, and at rest, which says nothing of the noise in motion."""
-        if self._probe_variances.any():
-            state.clear(NOISE_PROBES)
-            state.noise_probes[:] = self._probe_variances[:] = 0
+        """For a fresh filter, and whenever no visual updates will follow."""
+        if self._variances.any():
+            self._forget(state, PROBES)
 
     def warnings(self) -> list[str]:
-        if self._shaken_probes * _PROBE_NS < 3e9:
+        if self._shaken_ns < _SHAKEN_NS:
             return []
         gyro, accel = self._most_density
         return [
@@ -168,16 +178,45 @@ class ImuNoiseEstimator:
             "low-pass filter or a higher rate, with no samples left out."
         ]
 
-    def _step(self, gradient: Array, information: Array) -> None:
-        """One Fisher scoring step, weighed against what is known already."""
-        self._spread = np.minimum(self._spread + _LOG_VARIANCE_DRIFT, _FIRST_LOG_VARIANCE_SPREAD)
-        self._spread /= 1 + self._spread * information
-        ratio = 1 + self._spread * np.minimum(gradient, _MAX_RATIO * information)
-        density = self.white_density * np.sqrt(np.maximum(ratio, 0.5))
-        self.white_density = np.clip(density, self._least, np.maximum(_MAX_DENSITY, self._least))
-        self._shaken_probes += bool((self.white_density > np.maximum(_SHAKEN_DENSITY, self._least)).any())
+    def _scoring_step(self, state: FilterState, rows: Array) -> Array:
+        """The factors on the three σ, by one Fisher scoring step that is weighed against what is known."""
+        variances = self._variances[rows]
+        seen = np.clip(1 - state.P.diagonal()[rows] / variances, 0, 1).reshape(3, 3)
+        squares = (state.probes[rows] ** 2 / variances).reshape(3, 3)
+        gradient, information = 0.5 * (squares - seen).sum(1), 0.5 * (seen**2).sum(1)
+        self._spreads = np.minimum(self._spreads + _SPREAD_DRIFT, _FIRST_SPREAD)
+        self._spreads /= 1 + self._spreads * information
+        return np.sqrt(np.maximum(1 + self._spreads * np.minimum(gradient, _MAX_RATIO * information), 0.5))
+
+    def _set_density(self, density: Array) -> None:
+        self.white_density = np.maximum(np.minimum(density, _MAX_DENSITY), self._least)
         self._most_density = np.maximum(self._most_density, self.white_density)
 
+    def _forget(self, state: FilterState, rows: Array | slice) -> None:
+        state.clear(rows)
+        state.probes[rows] = self._variances[rows] = 0
 
-def _rows(probe: int) -> slice:
-    return slice(NOISE_PROBES.start + 6 * probe, NOISE_PROBES.start + 6 * probe + 6)
+
+class _AllanVariance:
+    """Of successive short spans at rest."""
+
+    def __init__(self) -> None:
+        self._sum, self._span_s = np.zeros(6), 0.0
+        self._last_mean: Array | None = None
+        self._squared_density = np.zeros(6)
+
+    def density(self, imu: ImuWindow | None) -> Array:
+        """A lift pushes along one axis and rotors shake all three, so each sensor's middle axis counts."""
+        if imu is None:
+            self._sum[:], self._span_s, self._last_mean = 0, 0.0, None
+            return np.zeros(2)
+        self._sum += np.diff(imu.t_s) @ (imu.values[1:, : ACCEL.stop] + imu.values[:-1, : ACCEL.stop]) / 2
+        self._span_s += imu.t_s[-1]
+        if self._span_s < _ALLAN_SPAN_S:
+            return np.zeros(2)
+        mean = self._sum / self._span_s
+        if self._last_mean is not None:
+            latest = 0.5 * self._span_s * (mean - self._last_mean) ** 2
+            self._squared_density += _ALLAN_GAIN * (latest - self._squared_density)
+        self._sum[:], self._span_s, self._last_mean = 0, 0.0, mean
+        return np.sqrt(np.sort(self._squared_density.reshape(2, 3))[:, 1])

@@ -59,7 +59,7 @@ class ImuModel:
 
         # An error in scale acts as a bias that follows the reading.
         readings = _middles(raw.values)
-        moving = slice(0, NOISE_PROBES.stop)
+        moving = slice(0, NOISE_PROBES[1].stop)
         J, added = np.eye(moving.stop, IMU_SCALE.stop), np.zeros((moving.stop, moving.stop))
         J[NAV, NAV], added[NAV, NAV] = Phi, Q
         per_gyro = per_bias[..., GYRO].reshape(-1, 27).T @ readings[:, GYRO]

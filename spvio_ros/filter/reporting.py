@@ -13,11 +13,11 @@ from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import GYRO_BIAS, NAV, PHI, POS, VEL, NavState
 from spvio_ros.filter.state.priors import DISTORTION, INTRINSICS
 from spvio_ros.frontend.tracked_frame import TrackedFrame
-from spvio_ros.geometry.rotations import norm, unit
+from spvio_ros.geometry.rotations import nearest_rotation, norm, unit
 
 _SCALE_SIGMA, _NEGLIGIBLE_M_S = 0.1, 0.025
 _PROBED_PLACES = np.array([(u, v) for u in (0.2, 0.5, 0.8) for v in (0.2, 0.5, 0.8)])
-_FAR_OFF = 0.006  # of the image's width
+_FAR_OFF = 0.004  # of the image's width
 _POSE = np.ix_(np.r_[POS, PHI], np.r_[POS, PHI])
 
 
@@ -43,7 +43,9 @@ def calibration_warnings(calibration: Calibration) -> list[str]:
     for number, (camera, lens) in enumerate(zip(calibration.given.cameras, calibration.lenses, strict=True)):
         given = camera.lens
         bearings = given.bearings(_PROBED_PLACES * (given.width_px, given.height_px))
-        moved_px = norm(lens.project(bearings) - given.project(bearings)).mean()
+        # A turn of the camera hides most of a shifted centre, and the filter cannot tell the two apart.
+        refined = lens.bearings(given.project(bearings))
+        moved_px = given.fx * norm(refined @ nearest_rotation(bearings.T @ refined).T - bearings).mean()
         if {INTRINSICS, DISTORTION} & {*calibration.rough} and moved_px > _FAR_OFF * given.width_px:
             lines.append(
                 f"The lens calibration of camera {number} is far off, by {moved_px:.1f} px. It was refined to "

@@ -30,7 +30,6 @@ from spvio_ros.initialization.scale_search import Scalable, likeliest_depth
 from spvio_ros.sync.imu_window import GYRO
 
 _MAX_ITERATIONS = 10
-_SPEED_SIGMA_M_S = 20.0
 _DEPTH_SPREAD = 1.0  # of the points' inverse depths, relative to their mean
 _SETTLED_SIGMAS = 0.5
 _WHEEL_SIGMA_M_S, _WHEEL_RELATIVE_SIGMA = 0.02, 0.05
@@ -40,9 +39,11 @@ class Solution(NamedTuple):
     state: FilterState  # at the last frame, with a clone of the IMU's state at the first
     prior_nav: NavState  # what was assumed of the first, so that it is not counted as news
     prior_P: Array
+    settled: bool
     reprojection_px: float  # of the median track
     nis: float  # per degree of freedom: how far the camera's path is from any that the IMU allows
     scale_sigma: float  # relative
+    depth_m: float | None  # of the scene, with one camera
 
 
 class _Poses(NamedTuple):
@@ -56,10 +57,13 @@ class _Poses(NamedTuple):
 
 
 def start_in_motion(window: Window, sensors: SensorModels, prior: Prior, config: Config) -> Solution | None:
-    """None if the iteration does not settle."""
+    """None if most points lie behind the cameras."""
     nav, centres_m, depth_m = first_guess(window, sensors.mounts, sensors.imu, prior)
     calibration, noise_px = prior.calibration, sensors.pixel_noise.sigma_px
-    velocity_imu, speed_sigma_m_s = _wheel_velocity(window, prior) or (None, _SPEED_SIGMA_M_S)
+    velocity_imu, speed_sigma_m_s = _wheel_velocity(window, prior) or (
+        prior.velocity_imu_m_s,
+        prior.speed_sigma_m_s,
+    )
     P = prior.covariance(speed_sigma_m_s**2 * I3)
     level = replace(nav, gyro_bias=prior.biases[GYRO])
     free_slots = config.max_clones + 1 - len(window.stamps_ns)
@@ -92,7 +96,7 @@ def start_in_motion(window: Window, sensors: SensorModels, prior: Prior, config:
 
         factor = 1.0
         if depth_m:
-            found_m, log_depth_sigma = likeliest_depth(scalable, state.P, depth_m, velocity_imu is None)
+            found_m, log_depth_sigma = likeliest_depth(scalable, state.P, depth_m)
             factor, depth_m = found_m / depth_m, found_m
         measurement, P_before = scalable.enlarged(factor), state.P.copy()
         nis = kalman.chi_square(state.P, measurement) / max(len(measurement.H), 1)
@@ -107,10 +111,13 @@ def start_in_motion(window: Window, sensors: SensorModels, prior: Prior, config:
         assert state.imu_clone is not None
         nav, calibration = state.imu_clone, state.calibration
         sigmas = np.sqrt(state.P.diagonal()[state.IMU_CLONE]) + 1e-9
-        if iteration and (np.abs(error[state.IMU_CLONE]) < _SETTLED_SIGMAS * sigmas).all():
-            reprojection_px = noise_px * float(np.sqrt(typical))
-            return Solution(state, prior_nav, P[NAV, NAV], reprojection_px, nis, _scale_sigma(state))
-    return None
+        settled = bool(iteration and (np.abs(error[state.IMU_CLONE]) < _SETTLED_SIGMAS * sigmas).all())
+        if settled:
+            break
+    reprojection_px = noise_px * float(np.sqrt(typical))
+    return Solution(
+        state, prior_nav, P[NAV, NAV], settled, reprojection_px, nis, _scale_sigma(state), depth_m
+    )
 
 
 def _wheel_velocity(window: Window, prior: Prior) -> tuple[Array, float] | None:

@@ -34,7 +34,7 @@ _UNMEASURED_DENSITY = 0.5  # of extra noise: the IMU has a gap there
 _FINE_SCALE_SIGMA, _PICKY_NS, _FAIR_SCALE_SIGMA = 0.02, 1_390_000_000, 0.1
 _MIN_TRACKS, _MAX_TRACKS = 8, 200
 _MAX_REPROJECTION_PX = 1.5
-_MAX_NIS = 4.0  # per degree of freedom
+_MAX_NIS = 2.5  # per degree of freedom
 _MAX_BIAS_SIGMAS = 6.0
 _STILL_WHEELS_M_S = 0.01
 
@@ -45,6 +45,7 @@ class Start(NamedTuple):
     prior_nav: NavState  # what was assumed of that state
     prior_P: Array
     at_rest: bool
+    depth_m: float | None = None  # of the scene
 
 
 class _Frame(NamedTuple):
@@ -104,10 +105,13 @@ class Initializer:
             frames.clear()
         exposure_ns = np.array([frame.t_ns + prior.calibration.time_offset_ns])
         wheels = frame.wheels and WheelReading.over(frame.wheels, exposure_ns)
-        features, imu = self._sensors.features_of(frame), self._sensors.imu_noise.added_to(frame.imu)
-        frames.append(_Frame(frame.t_ns, frame.stamp_jitter_ns, features, imu, wheels, prior))
+        features = self._sensors.features_of(frame)
+        frames.append(_Frame(frame.t_ns, frame.stamp_jitter_ns, features, frame.imu, wheels, prior))
         while len(frames) > _MIN_FRAMES and frame.t_ns - frames[0].t_ns > _MAX_WINDOW_NS:
             frames.popleft()
+
+    def _imu(self) -> ImuWindow:
+        return self._sensors.imu_noise.added_to(joined([frame.imu for frame in self._frames]))
 
     def _at_rest(self) -> Start | None:
         last, view = self._frames[-1], self._sensors.still_features
@@ -117,7 +121,7 @@ class Initializer:
         if not still or rolling or last.t_ns - max(view.since_ns, self._frames[0].t_ns) < _REST_NS:
             return None
         end_ns = last.t_ns + last.prior.calibration.time_offset_ns
-        imu = joined([f.imu for f in self._frames]).between(end_ns - _REST_NS, end_ns)
+        imu = self._imu().between(end_ns - _REST_NS, end_ns)
         found = start_at_rest(imu, self._sensors.imu, last.prior, self._config)
         if found is None:
             return None
@@ -138,6 +142,8 @@ class Initializer:
         if self._misfits >= 4 and self._misfits % 2 == 0:
             prior = prior.roughened()
         found = start_in_motion(window, self._sensors, prior, self._config)
+        if found and found.nis > _MAX_NIS and self._fits_tracks(found):
+            self._sensors.imu_noise.note_misfit_start(found.nis)
         if found is None or not self._is_supported(found, prior):
             self._misfits += 1
             return None
@@ -146,7 +152,7 @@ class Initializer:
         if waited_ns < self._patience_ns and found.scale_sigma >= good_sigma:
             return None
         cloned_ns = found.state.calibration.exposure_ns(chosen[0].t_ns, chosen[0].jitter_ns)
-        return Start(found.state, cloned_ns, found.prior_nav, found.prior_P, False)
+        return Start(found.state, cloned_ns, found.prior_nav, found.prior_P, False, found.depth_m)
 
     def _window(self, chosen: list[_Frame]) -> Window | None:
         """The longest tracks, unless they are too few to tie every frame to the next."""
@@ -163,20 +169,24 @@ class Initializer:
             [(frame.t_ns, frame.jitter_ns) for frame in chosen],
             database.pixels[rows],
             database.seen[rows],
-            joined([frame.imu for frame in self._frames]),
+            self._imu(),
             chosen[0].wheels,
         )
 
+    def _fits_tracks(self, found: Solution) -> bool:
+        return found.reprojection_px < max(_MAX_REPROJECTION_PX, 1.5 * self._sensors.pixel_noise.sigma_px)
+
     def _is_supported(self, found: Solution, prior: Prior) -> bool:
         """Whether the solution fits the tracks, the IMU and the prior that it came from."""
-        nav, noise_px = found.state.nav, self._sensors.pixel_noise.sigma_px
+        nav = found.state.nav
         change = np.concatenate([nav.gyro_bias, nav.accel_bias]) - prior.biases
         # Still features fit any speed, as points at infinity, so a faulty IMU could pass a start through them.
         flies_through_still_scene = (
             self._sensors.still_features.all_still and norm(nav.v) > MAX_REST_SPEED_M_S
         )
         return bool(
-            found.reprojection_px < max(_MAX_REPROJECTION_PX, 1.5 * noise_px)
+            found.settled
+            and self._fits_tracks(found)
             and found.nis < _MAX_NIS
             and (np.abs(change) < _MAX_BIAS_SIGMAS * np.sqrt(prior.P_biases.diagonal()) + 0.01).all()
             and not flies_through_still_scene

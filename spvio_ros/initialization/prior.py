@@ -25,6 +25,8 @@ class Prior:
     P_biases: Array
     up_imu: Array | None = None  # the direction against gravity
     tilt_sigma_rad: float = 0.2  # with no `up_imu`: how far acceleration may tilt the accelerometer's mean
+    velocity_imu_m_s: Array | None = None  # along the IMU's axes
+    speed_sigma_m_s: float = 20.0
 
     @classmethod
     def at_switch_on(cls, calibration: Calibration) -> Prior:
@@ -42,6 +44,8 @@ class Prior:
             P_biases=_COASTING_INFLATION**2 * P[BIASES, BIASES] + 1e-6 * np.diag(_TURN_ON_SIGMAS**2),
             up_imu=nav.R[2],
             tilt_sigma_rad=_COASTING_INFLATION * float(np.sqrt(P[TILT, TILT].trace())) + 0.005,
+            velocity_imu_m_s=nav.R.T @ nav.v,
+            speed_sigma_m_s=_COASTING_INFLATION * float(np.sqrt(P[VEL, VEL].diagonal().max())),
         )
 
     def roughened(self) -> Prior:

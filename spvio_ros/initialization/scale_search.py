@@ -26,7 +26,7 @@ class Scalable(NamedTuple):
         return Measurement(H + shrinking.H / factor, residual + shrinking.residual / factor, columns)
 
 
-def likeliest_depth(seen: Scalable, P: Array, depth_m: float, free_velocity: bool) -> tuple[float, float]:
+def likeliest_depth(seen: Scalable, P: Array, depth_m: float) -> tuple[float, float]:
     """The depth and its logarithm's σ. `seen` was linearised for `depth_m`; P is from the IMU alone."""
     fixed, shrinking = seen
     P, shrink = P[fixed.columns, fixed.columns], (depth_m / _DEPTHS_M)[:, None, None]
@@ -34,10 +34,10 @@ def likeliest_depth(seen: Scalable, P: Array, depth_m: float, free_velocity: boo
     S = fixed.H @ P @ fixed.H.T + np.eye(len(mixed)) + shrink * (mixed + mixed.T)
     S += shrink**2 * (shrinking.H @ P @ shrinking.H.T)
     residuals = fixed.residual + shrink[:, 0] * shrinking.residual
-    cost = dot(residuals, np.linalg.solve(S, residuals[..., None])[..., 0]) + np.linalg.slogdet(S)[1]
+    # With the determinant of S, an IMU that is better than assumed would pass for a larger scene.
+    cost = dot(residuals, np.linalg.solve(S, residuals[..., None])[..., 0])
     logs = np.log(_DEPTHS_M)
-    # A flat prior on the velocity would favour large scenes by their depth cubed.
-    cost += 6 * free_velocity * logs + ((logs - np.log(TYPICAL_DEPTH_M)) / _LOG_DEPTH_SIGMA) ** 2
+    cost += ((logs - np.log(TYPICAL_DEPTH_M)) / _LOG_DEPTH_SIGMA) ** 2
     posterior = np.exp((cost.min() - cost) / 2)
     posterior /= posterior.sum()
     mean = posterior @ logs

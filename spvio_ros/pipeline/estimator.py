@@ -220,7 +220,7 @@ class Estimator:
         self._recovery.resume_afresh(start)
         self._dropout_detector.resolve()
         fresh = self._adopt(start.state)
-        fresh.begin(frame, start.at_rest)
+        fresh.begin(frame, start.at_rest, start.depth_m)
 
     def _prior(self) -> Prior:
         assert self._switch_on
@@ -263,7 +263,7 @@ class Estimator:
         """Logs the pose, and hands a dropout to the smoother once its recovery has converged."""
         self.path.append(frame.t_ns, live.state.nav.R, live.state.in_world().p)
         imu = live.state.calibration.corrected(self._sensors.imu_noise.added_to(frame.imu))
-        self._recovery.record(live.state, imu, live.at_rest)
+        self._recovery.record(live.state, imu, live.at_rest, live.rolling)
         if self._recovery.any_too_long:
             self._warnings["gap"] = (
                 f"A dropout is longer than max_gap_s, {self._config.max_gap_s:g} s: "

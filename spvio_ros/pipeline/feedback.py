@@ -13,10 +13,12 @@ from spvio_ros.filter.dst_ekf import Filter
 from spvio_ros.filter.state.navigation import VEL
 from spvio_ros.frontend.tracked_frame import Feedback
 from spvio_ros.geometry.rotations import norm
+from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import Rig
 
 _DELAY_FRAMES = 4
 _MOVING_M_S = 0.05
+_LENS_PERIOD_FRAMES = 10  # a new lens costs the front end a table
 
 
 class FeedbackLine:
@@ -24,6 +26,8 @@ class FeedbackLine:
         self._first = Feedback(round(rig.time_offset_s * 1e9), np.zeros(3), rig.cameras[0].T_imu_cam[:3, :3])
         self._queue: SimpleQueue[Feedback] = SimpleQueue()
         self._current: Feedback | None = None
+        self._lenses: tuple[Lens, ...] | None = None
+        self._count = 0
         for _ in range(_DELAY_FRAMES):
             self.give(None)
 
@@ -33,8 +37,11 @@ class FeedbackLine:
         if source:
             calibration, nav = source.state.calibration, source.state.nav
             moving = bool(norm(nav.v) > _MOVING_M_S + 3 * np.sqrt(source.state.P[VEL, VEL].trace()))
+            if not self._count % _LENS_PERIOD_FRAMES:
+                self._lenses = calibration.lenses
+            self._count += 1
             feedback = Feedback(
-                calibration.time_offset_ns, nav.gyro_bias, calibration.R_imu_cam, moving, calibration.lenses
+                calibration.time_offset_ns, nav.gyro_bias, calibration.R_imu_cam, moving, self._lenses
             )
         self._queue.put(feedback)
 

@@ -24,8 +24,9 @@ def _after(block: slice, size: int) -> slice:
 
 
 # Rows of the error vector. Those that propagation needs come first, and those that pixels depend on last.
-NOISE_PROBES = _after(NAV, 12)  # no calibration: see filter/imu_noise.py
-GYRO_SCALE = _after(NOISE_PROBES, 9)  # scale and misalignment, a 3 x 3 matrix row by row
+NOISE_PROBES = _after(NAV, 6), _after(_after(NAV, 6), 6)  # the probes are filter/imu_noise.py's
+MOUNT_PROBE = _after(NOISE_PROBES[1], 3)
+GYRO_SCALE = _after(MOUNT_PROBE, 9)  # scale and misalignment, a 3 x 3 matrix row by row
 ACCEL_SCALE = _after(GYRO_SCALE, 6)  # the same, symmetric: the accelerometer defines the IMU's axes
 TIME_OFFSET = _after(ACCEL_SCALE, 1)
 STAMP_JITTER = _after(TIME_OFFSET, 1)  # the fraction of the stamps' jitter that is error
@@ -35,6 +36,7 @@ WHEEL_SCALE = _after(LEVER_ARM, 2)  # relative, of the speed and of the turn rat
 WHEEL_DIRECTION = _after(WHEEL_SCALE, 2)  # how far the direction of travel is off the wheel frame's x axis
 READOUT = _after(WHEEL_DIRECTION, 1)
 # Each camera's lens follows: the relative focal length and aspect ratio, the centre, and the distortion.
+PROBES = slice(NAV.stop, MOUNT_PROBE.stop)
 IMU_SCALE = slice(GYRO_SCALE.start, ACCEL_SCALE.stop)
 
 _FIRST_JITTER_FRACTION = 0.5

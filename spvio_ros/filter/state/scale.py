@@ -10,6 +10,7 @@ slope, and passes for motion that tells of the scale. Regressing on the correcte
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,18 +23,25 @@ from spvio_ros.geometry.rotations import cross
 
 _MIN_CLONES = 4
 _MIN_BASELINE_M = 0.01  # a window shorter than this has no scale to speak of
-_MAX_STEP_SIGMAS = 1.0  # an outlier must not shrink the scene
+# An outlier must not shrink the scene: the step may undo this update's growth and little more.
+_MAX_STEP_SIGMAS, _MAX_STEP_VARIANCES = 0.25, 10.0
 _MAX_SHRINKAGE = 0.5
-_MAX_SIGMA = 0.5
+_MIN_READING = 0.9  # of a pure error in scale; less, and the camera has hardly moved
+_HISTORY_NS = 4_000_000_000
+_MAX_SIGMA, _MAX_LINEAR_SIGMA = 0.5, 0.25  # relative
+
+
+def scale_weights(centres_m: Array) -> Array:
+    """(n, 6): what reads the relative error in scale off the errors of clones at these places."""
+    offsets = centres_m - centres_m.mean(0)
+    weights = offsets / ((offsets * offsets).sum() + _MIN_BASELINE_M**2)
+    return np.hstack([cross(centres_m, weights), weights])
 
 
 def scale_reading(state: FilterState) -> Array:
-    """The row that reads the relative error in scale off the window's extent."""
-    phi, position = _clone_rows(state)
-    centres, reading = state.p_clones[state.window], np.zeros(len(state.P))
-    offsets = centres - centres.mean(0)
-    reading[position] = offsets / ((offsets * offsets).sum() + _MIN_BASELINE_M**2)
-    reading[phi] = cross(centres, reading[position])
+    """The same for the window, as a row over the whole state."""
+    reading = np.zeros(len(state.P))
+    reading[state.CLONES].reshape(-1, 6)[state.window] = scale_weights(state.p_clones[state.window])
     return reading
 
 
@@ -67,9 +75,38 @@ def forget_scale(state: FilterState, P_before: Array) -> None:
     """After an iterated update, which assumed the scene's depth: the scale is no better known than before."""
     reading = scale_reading(state)
     enlarging = _enlarging(state)
-    if reading @ enlarging > 0.9:  # or the camera has hardly moved
+    if reading @ enlarging > _MIN_READING:
         before = min(reading[: len(P_before)] @ P_before @ reading[: len(P_before)], _MAX_SIGMA**2)
         state.P += max(before - reading @ state.P @ reading, 0) * np.outer(enlarging, enlarging)
+
+
+class ScaleHistory:
+    """The IMU's noise is learnt late. When it rises, what was lately learnt of the scale was overrated."""
+
+    def __init__(self) -> None:
+        self._variances: deque[tuple[int, float]] = deque()
+
+    def note(self, state: FilterState, noise_growth: float) -> None:
+        """After each update, with the factor by which the accelerometer's noise has just changed."""
+        if len(state.window) < _MIN_CLONES or (
+            noise_growth <= 1 and self._variances and state.t_ns - self._variances[-1][0] < _HISTORY_NS / 8
+        ):
+            return
+        reading, enlarging = scale_reading(state), _enlarging(state)
+        if reading @ enlarging < _MIN_READING:
+            return
+        variance = float(reading @ state.P @ reading)
+        while self._variances and state.t_ns - self._variances[0][0] > _HISTORY_NS:
+            self._variances.popleft()
+        earlier = max((each for _, each in self._variances), default=0.0)
+        if noise_growth > 1 and earlier > variance > 0:
+            honest = 1 / (1 / earlier + (1 / variance - 1 / earlier) / noise_growth**2)
+            direction = state.P @ reading / variance
+            # The path so far grows too, as far as it shares the scale's error.
+            shift_m = (state.nav.to_additive() @ direction[NAV])[POS] - enlarging[POS]
+            enlarging += state.gauge_directions()[:, 1:] @ shift_m
+            state.P += max(min(honest, _MAX_LINEAR_SIGMA**2) - variance, 0) * np.outer(enlarging, enlarging)
+        self._variances.append((state.t_ns, variance))
 
 
 def _regressed(
@@ -96,7 +133,7 @@ def _regressed(
     known = np.array([[aa, ah], [ah, hh]])
     after = known[0] - known[0] @ np.linalg.solve(known - [[0, 1], [1, uu]], known)
     variance = float(np.clip(after[0], 0.5 * aa, 2 * aa))
-    limit = _MAX_STEP_SIGMAS * np.sqrt(aa)
+    limit = min(max(growth, 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), _MAX_STEP_VARIANCES * aa)
     return float(np.clip(after @ (-ur - uu * growth, growth), -limit, limit)), variance
 
 
@@ -117,11 +154,11 @@ def _additive_motion(state: FilterState, error: Array) -> Array:
 
 
 def _enlarging(state: FilterState) -> Array:
-    """The error that enlarges the whole scene about the newest clone."""
-    error, centre = np.zeros(len(state.P)), state.p_clones[state.window[-1]]
+    """The error that enlarges the whole scene about the oldest clone. The lever arm keeps its length."""
+    error, centre = np.zeros(len(state.P)), state.p_clones[state.window[0]]
     for rows, nav in (NAV, state.nav), (state.IMU_CLONE, state.imu_clone):
         if nav:
-            error[rows][VEL], error[rows][POS] = nav.v, nav.p - centre
+            error[rows][VEL], error[rows][POS] = nav.v, nav.p + nav.R @ state.calibration.p_imu_cam - centre
     error[_clone_rows(state)[1]] = state.p_clones[state.window] - centre
     error[state.LANDMARKS][2::3] = -state.landmarks[:, 2]
     return error

@@ -19,7 +19,7 @@ from spvio_ros.filter.state import kalman
 from spvio_ros.filter.state.calibration import (
     CAMERA_ROTATION,
     LEVER_ARM,
-    NOISE_PROBES,
+    PROBES,
     READOUT,
     STAMP_JITTER,
     TIME_OFFSET,
@@ -27,6 +27,9 @@ from spvio_ros.filter.state.calibration import (
 )
 from spvio_ros.filter.state.navigation import CLONE_PHI, CLONE_POS, GAUGE, NAV, PHI, POS, VEL, YAW, NavState
 from spvio_ros.geometry.rotations import I3, apply, exp, left_jacobian, skew
+
+_LASTING_SHIFT = 0.5  # of a clone's inflation: the part by which the IMU has moved too
+_MAX_KNOCK_M_S = 0.03  # more would let a few bad frames wipe out what the IMU knows
 
 
 class Clones(NamedTuple):
@@ -53,7 +56,7 @@ class FilterState:
         """`P_core` is the covariance of all rows before the clones."""
         self.t_ns = t_ns  # on the IMU's clock
         self.nav = nav
-        self.noise_probes = np.zeros((2, 6))
+        self.probes = np.zeros(PROBES.stop)  # by row of the error vector
         self.calibration = calibration
         self.origin_m = np.zeros(3)  # positions are relative to this point of the world
         slots = config.max_clones + 1  # one more for the frame at hand
@@ -117,16 +120,18 @@ class FilterState:
         G[CLONE_POS, CLONE_PHI] = skew(self.p_clones[clone])
         G *= np.repeat([turn_rad, shift_m], 3)
         P[self.clone_rows(clone), self.clone_rows(clone)] += G @ G.T
-        P[VEL, VEL] += speed_m_s**2 * I3
+        lasting = np.r_[POS, self.clone_rows(clone).start + np.r_[CLONE_POS]]
+        P[np.ix_(lasting, lasting)] += (_LASTING_SHIFT * shift_m) ** 2 * np.tile(I3, (2, 2))
+        P[VEL, VEL] += min(speed_m_s, _MAX_KNOCK_M_S) ** 2 * I3
         return P
 
     def inflate(self, clone: int, turn_rad: float, shift_m: float, speed_m_s: float) -> None:
         self.P = self.inflated(clone, turn_rad, shift_m, speed_m_s)
 
     def window_noise(self) -> tuple[Array, Array]:
-        """The covariances, up to the clones, that white noise of unit density over the window would have added.
+        """What white noise of unit density over the window would have added to the rows up to the clones.
 
-        The first is for the gyro, whose effect on the velocity is left out, and the second for the accelerometer.
+        The first is the gyro's, less its effect through gravity, and the second the accelerometer's.
         """
         rows = np.array([*(self.clone_rows(slot).start for slot in self.window), PHI.start])[
             :, None
@@ -145,6 +150,15 @@ class FilterState:
         G_accel[VEL] = I3[:, None]
         gyro, accel = ((G * np.sqrt(steps_s)[:, None]).reshape(len(G), -1) for G in (G_gyro, G_accel))
         return gyro @ gyro.T, accel @ accel.T
+
+    def add_turn_noise(self, clone: int, sigma_rad: float, probe: slice | None) -> None:
+        """Lets a clone be off the IMU by a turn about its own centre, which a probe may record."""
+        G, rows = np.vstack([I3, skew(self.p_clones[clone])]), self.clone_rows(clone)
+        self.P[rows, rows] += sigma_rad**2 * G @ G.T
+        if probe:
+            self.P[probe, probe] = sigma_rad**2 * I3
+            self.P[rows, probe] = sigma_rad**2 * G
+            self.P[probe, rows] = sigma_rad**2 * G.T
 
     def add_noise(self, rows: slice, covariance: Array) -> None:
         self.P[rows, rows] += covariance
@@ -181,7 +195,7 @@ class FilterState:
 
     def correct(self, error: Array) -> None:
         self.nav = self.nav.plus(error[NAV])
-        self.noise_probes += error[NOISE_PROBES].reshape(2, 6)
+        self.probes[PROBES] += error[PROBES]
         self.calibration = self.calibration.plus(error[self.CALIBRATION])
         self.R_clones, self.p_clones, *_ = self.clones.plus(error[self.CLONES])
         self.landmarks += error[self.LANDMARKS].reshape(-1, 3)

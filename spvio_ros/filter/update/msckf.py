@@ -12,10 +12,10 @@ from spvio_ros.filter.feature_database import FeatureDatabase, FrameFeatures
 from spvio_ros.filter.state.kalman import Measurement, chi_square_limit
 from spvio_ros.filter.state.state import Clones, FilterState
 from spvio_ros.filter.update import pose_only
-from spvio_ros.filter.update.iterated import MIN_PARALLAX_RAD, iterate
+from spvio_ros.filter.update.iterated import iterate
 from spvio_ros.filter.update.points import (
-    TYPICAL_DEPTH_M,
     VISUAL_UPDATES,
+    parallaxes_rad,
 )
 from spvio_ros.filter.update.reprojection import Mounts, Observations
 from spvio_ros.filter.update.slam import SlamUpdater
@@ -30,7 +30,8 @@ _FAST_MEMORY_NS = 15_000_000_000
 _FAST_TRACK_CLONES = 7
 _MIN_TRACKS_TO_BLAME_IMU = 15
 _BASELINE_SIGMAS = 7.0
-_MAX_DRIFT_RAD, _URGENT_TRACK_CLONES = 0.003, 4
+_MIN_PARALLAX_RAD, _AMPLE_PARALLAX_RAD = 0.01, 0.03
+_FIRST_INVERSE_DEPTH = 1 / 3  # a room's; a Gaussian about it reaches to infinity, but not much nearer
 _DEPTH_MEMORY = 0.9
 
 
@@ -47,17 +48,59 @@ class MsckfUpdater:
         self._state, self._landmarks, self._mounts, self._config = state, landmarks, mounts, config
         self._fast_until_ns = state.t_ns
         self.database = FeatureDatabase(len(state.p_clones), len(mounts.p))
-        self.scene_inverse_depth = 1 / TYPICAL_DEPTH_M  # of the points that were lately well determined
+        self.scene_inverse_depth = _FIRST_INVERSE_DEPTH  # of the points that were lately well determined
 
     def add(self, features: FrameFeatures, clone: int) -> None:
         self.database.add(clone, features, ~self._landmarks.holds(features.ids))
 
-    def measure(
-        self, clone: int | None, noise_px: float, density: Array, anchored: bool = False
+    def lacks_baseline(self) -> bool:
+        """Whether the clones' positions are too unsure, or too close, to triangulate the tracks on."""
+        seen = self.database.seen
+        if not self._config.iterate_updates or not seen.any() or (seen.shape[2] > 1 and seen.all(2).any()):
+            return False
+        baseline_m, sigma_m = self._baseline()
+        return baseline_m < _BASELINE_SIGMAS * sigma_m + _MIN_PARALLAX_RAD / self.scene_inverse_depth
+
+    def measure_iterated(
+        self, clone: int | None, noise_px: float, density: Array, *, wait: bool
     ) -> TrackUpdate:
+        """Uses the tracks all at once. With `wait`, not before they show parallax or the window is full.
+
+        `density` is the IMU's white noise. Where the tracks show parallax, half of those that go on are kept
+        for `measure`, to become landmarks once this update has mended the clones.
+        """
+        state, database = self._state, self.database
+        lengths = np.asarray(database.seen.any(2)).sum(1)
+        rows = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths >= 3)]
+        if not len(rows):
+            return TrackUpdate([])
+        parallax_rad = np.median(
+            parallaxes_rad(self._observations(rows[:_MAX_CANDIDATES], state.clones, noise_px))
+        )
+        full = len(state.window) > self._config.max_clones and database.seen[rows, state.window[0]].any()
+        if wait and clone is not None and not full and parallax_rad < _AMPLE_PARALLAX_RAD:
+            return TrackUpdate([])
+        if clone is not None and parallax_rad > _MIN_PARALLAX_RAD and len(rows) > _MAX_CANDIDATES:
+            rows = np.delete(rows, np.flatnonzero(database.seen[rows, clone].any(1))[1::2])
+        rows = rows[: 2 * self._config.max_tracks_per_update]
+        measurement, tracks, passed, added = iterate(
+            state,
+            lambda clones: self._observations(rows, clones, noise_px),
+            self.scene_inverse_depth,
+            density,
+            self._config.gate_sigmas,
+        )
+        database.forget(rows=rows)
+        if measurement is None:
+            return TrackUpdate([], None, len(rows))
+        if added.any():
+            state.add_noise(slice(0, state.CLONES.stop), np.tensordot(added**2, state.window_noise(), 1))
+        return TrackUpdate([measurement], tracks, len(rows) - passed, passed, added)
+
+    def measure(self, clone: int | None, noise_px: float, *, may_refuse: bool = False) -> TrackUpdate | None:
         """Each observation is used once. With no clone, every track has ended.
 
-        `density` is the IMU's white noise, and `anchored` says that landmarks bear the IMU out.
+        With `may_refuse`, gives None and keeps the tracks if most fail the gate, as the IMU is then suspect.
         """
         state, database, config = self._state, self.database, self._config
         alive: Array = np.zeros(len(database.ids), bool)
@@ -67,37 +110,19 @@ class MsckfUpdater:
             self._fast_until_ns = state.t_ns + _FAST_MEMORY_NS
         fast = state.t_ns < self._fast_until_ns
         room = 0 if fast else len(self._landmarks.free_slots)
-        baseline_m, sigma_m = self._baseline()
-        # A poor IMU would soon be too far off to linearise about.
-        urgent = (
-            config.iterate_updates and not anchored and sigma_m * self.scene_inverse_depth > _MAX_DRIFT_RAD
-        )
-        max_length = _URGENT_TRACK_CLONES if urgent else _FAST_TRACK_CLONES if fast else config.max_clones + 1
-        due, candidates = self._choose(alive, room, max_length)
+        due, candidates = self._choose(alive, room, _FAST_TRACK_CLONES if fast else config.max_clones + 1)
         rows = np.concatenate([due, candidates])
         if not len(rows):
             database.forget(rows=np.flatnonzero(~alive))
             return TrackUpdate([])
 
-        stereo = database.seen.shape[2] > 1 and database.seen[rows].all(2).any()
-        poor = baseline_m < _BASELINE_SIGMAS * sigma_m + MIN_PARALLAX_RAD / self.scene_inverse_depth
-        iterating = config.iterate_updates and not stereo
-        if poor and iterating:
-            update = self._iterated(due, noise_px, density) if len(due) else TrackUpdate([])
-            database.forget(rows=np.concatenate([due, np.flatnonzero(~alive)]))
-            return update
-
-        observations = self._mounts.observations(
-            database.pixels[rows], database.seen[rows], state.clones, state.calibration, noise_px
-        )
+        observations = self._observations(rows, state.clones, noise_px)
         points = VISUAL_UPDATES[config.visual_update](observations)
         tracks = pose_only.constraints(points, observations, len(state.p_clones))
         chi_squares = pose_only.chi_squares(tracks, state.P[state.VISUAL, state.VISUAL])
         passed = (tracks.degrees > 0) & (chi_squares < chi_square_limit(tracks.degrees, config.gate_sigmas))
-        if iterating and not anchored and len(rows) >= _MIN_TRACKS_TO_BLAME_IMU and passed.mean() < 0.5:
-            update = self._iterated(rows, noise_px, density)
-            database.forget(rows=np.concatenate([rows, np.flatnonzero(~alive)]))
-            return update
+        if may_refuse and len(rows) >= _MIN_TRACKS_TO_BLAME_IMU and passed.mean() < 0.5:
+            return None
         weights = self._weights(chi_squares / np.maximum(tracks.degrees, 1))
 
         sharp = passed & (
@@ -128,11 +153,14 @@ class MsckfUpdater:
         return 1 / (1 + reduced_chi_squares**2)
 
     def _baseline(self) -> tuple[float, float]:
-        """From the newest clone to the farthest: the distance, and the σ of that step across its direction."""
-        state, newest = self._state, self._state.window[-1]
-        offsets_m = state.p_clones[state.window] - state.p_clones[newest]
+        """The longest step to the newest clone that the tracks span, and its σ across its direction."""
+        state = self._state
+        counts = self.database.seen.any(2).sum(0)
+        tracked = [slot for slot in state.window if 4 * counts[slot] >= counts.max()]
+        newest = tracked[-1]
+        offsets_m = state.p_clones[tracked] - state.p_clones[newest]
         farthest = int(norm(offsets_m).argmax())
-        other = state.window[farthest] if offsets_m.any() else state.window[0]
+        other = tracked[farthest]
         # In the DST error, this is the step as the newest camera sees it.
         rows = np.r_[state.clone_rows(other), state.clone_rows(newest)]
         turning = skew(state.p_clones[other])
@@ -140,23 +168,9 @@ class MsckfUpdater:
         P, along = J @ state.P[np.ix_(rows, rows)] @ J.T, unit(offsets_m[farthest])
         return float(norm(offsets_m[farthest])), float(np.sqrt(max(P.trace() - along @ P @ along, 0)))
 
-    def _iterated(self, rows: Array, noise_px: float, density: Array) -> TrackUpdate:
-        state, database = self._state, self.database
-
-        def observe(clones: Clones) -> Observations:
-            pixels, seen = database.pixels[rows], database.seen[rows]
-            return self._mounts.observations(pixels, seen, clones, state.calibration, noise_px)
-
-        tracks, weights, added = iterate(
-            state, observe, self.scene_inverse_depth, density, self._config.gate_sigmas
-        )
-        passed = np.count_nonzero(weights)
-        if not passed:
-            return TrackUpdate([], None, len(rows))
-        if added.any():
-            state.add_noise(slice(0, state.CLONES.stop), np.tensordot(added**2, state.window_noise(), 1))
-        measurement = pose_only.summed(tracks, weights, state.VISUAL)
-        return TrackUpdate([measurement], tracks, len(rows) - passed, passed, added)
+    def _observations(self, rows: Array, clones: Clones, noise_px: float) -> Observations:
+        pixels, seen = self.database.pixels[rows], self.database.seen[rows]
+        return self._mounts.observations(pixels, seen, clones, self._state.calibration, noise_px)
 
     def _choose(self, alive: Array, room: int, max_length: int) -> tuple[Array, Array]:
         """The rows that must be used now, and others that may become landmarks. Longest first."""

@@ -14,6 +14,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.filter.feature_database import FrameFeatures, find
 from spvio_ros.filter.state.kalman import Measurement, chi_square_limit
+from spvio_ros.filter.state.scale import scale_reading
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.filter.update.reprojection import Mounts, Points, reproject
 from spvio_ros.filter.update.slam_gate import Innovations, gate
@@ -98,8 +99,10 @@ class SlamUpdater:
         state, slots = self._state, self.free_slots[: len(ids)]
         self.ids[slots], self._strikes[slots] = ids, 0
         J_point, J_anchor = self._anchor(slots, points, anchor)
-        state.landmarks[slots] += apply(J_point, step)
+        step = apply(J_point, step)
+        state.landmarks[slots] += step
         J = -J_point @ gain
+        J[:, 2] -= np.outer(step[:, 2], scale_reading(state)[state.VISUAL])  # as in `follow_scale`
         first = state.clone_rows(anchor).start - state.VISUAL.start
         J[:, :, first : first + 6] += J_anchor
         noise = np.zeros((len(slots), 3, len(slots), 3))
