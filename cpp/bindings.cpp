@@ -10,6 +10,7 @@
 #include <cmath>
 #include <cstdint>
 #include <functional>
+#include <memory>
 #include <numeric>
 #include <string>
 #include <tuple>
@@ -35,16 +36,20 @@ Image checked_image(const Array<std::uint8_t>& image) {
   return {grey, static_cast<int>(image.shape(1)), static_cast<int>(image.shape(0))};
 }
 
-PatchGrid checked_grid(int radius_px) {
+// The grid of a patch, with a rim of 0 or 1 pixels. Each is made once, while the GIL is held.
+const PatchGrid& checked_grid(int radius_px, int rim_px = 0) {
+  static std::array<std::unique_ptr<const PatchGrid>, kMaxRadiusPx + 2> grids;
   require(1 <= radius_px && radius_px <= kMaxRadiusPx, "the patch radius", "must be from 1 to 15");
-  return PatchGrid(2 * radius_px + 1);
+  auto& grid = grids[radius_px + rim_px];
+  if (!grid) grid = std::make_unique<const PatchGrid>(2 * (radius_px + rim_px) + 1);
+  return *grid;
 }
 
 py::tuple cut_patches(const Array<std::uint8_t>& image, const Array<float>& pixels, int radius_px) {
   const Image source = checked_image(image);
   const float* centres = checked(pixels, "pixels", {kAny, 2});
-  const PatchGrid grid = checked_grid(radius_px);
-  const PatchGrid rimmed(grid.side + 2);
+  const PatchGrid& grid = checked_grid(radius_px);
+  const PatchGrid& rimmed = checked_grid(radius_px, 1);
   const py::ssize_t count = pixels.shape(0);
   const Result<float> templates({count, kTemplateRows, grid.size});
   const Result<float> contrast({count});
@@ -65,7 +70,7 @@ py::tuple align_patches(const Array<std::uint8_t>& image, const Array<float>& te
                         const Array<std::int64_t>& slots, const Array<float>& guesses) {
   const Image target = checked_image(image);
   const float* store = checked(templates, "templates", {kAny, kTemplateRows, kAny});
-  const PatchGrid grid =
+  const PatchGrid& grid =
       checked_grid(static_cast<int>(std::sqrt(static_cast<double>(templates.shape(2))) / 2));
   checked(templates, "templates", {kAny, kTemplateRows, grid.size});
   const std::int64_t* slot = checked_indices(slots, "slots", {kAny}, templates.shape(0));

@@ -55,7 +55,13 @@ class Matcher:
         self._least_change[slots] = 1
 
     def match(
-        self, source: CameraTracks, target: Pyramid, mask: ImageMask, guesses: Array, parallax_px: Array, close: bool = False
+        self,
+        source: CameraTracks,
+        target: Pyramid,
+        mask: ImageMask,
+        guesses: Array,
+        parallax_px: Array,
+        close: bool = False,
     ) -> tuple[Array, Array]:
         """The features' warps (n, 2, 3) into the target, and their correlations: 0 for those not found.
 

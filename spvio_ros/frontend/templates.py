@@ -22,6 +22,7 @@ _CONVERGED_PX = 0.08  # of the last step; the error that it leaves is several ti
 _SHAPE_DAMPING = 0.03  # keeps the shape that a plain corner cannot determine
 
 _FLOW_SIDE_PX = 8
+_FLOW_MEAN = np.full((_FLOW_SIDE_PX**2, 1), _FLOW_SIDE_PX**-2, np.float32)
 _FLOW_CONVERGED_PX = 0.1
 _FLOW_DAMPING = 0.01  # keeps a window from running along an edge
 _MIN_FLOW_CORRELATION = 0.5  # a level that fits worse leaves the guess as it was
@@ -44,11 +45,12 @@ def warps_at(pixels: Array) -> Array:
     return warps
 
 
+def _bilinear(image: Array, u: Array, v: Array) -> Array:
+    return cv2.remap(image, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) if u.size else u
+
+
 def _sample(image: Array, warps: Array, grid: Array) -> Array:
-    if not len(warps):
-        return np.empty((0, grid.shape[1]), np.float32)
-    u, v = warps[:, 0] @ grid, warps[:, 1] @ grid
-    return cv2.remap(image, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    return _bilinear(image, warps[:, 0] @ grid, warps[:, 1] @ grid)
 
 
 def _grey_and_slopes(image: Array, warps: Array, side_px: int) -> tuple[Array, Array]:
@@ -136,28 +138,30 @@ def flow_patches(sources: list[Array], targets: list[Array], pixels: Array, gues
 
 def _flow(source: Array, source_warps: Array, target: Array, centres: Array) -> tuple[Array, Array]:
     expected, slopes = _grey_and_slopes(source, source_warps, _FLOW_SIDE_PX)
-    expected, expected_norm = _centred(expected)
-    slopes, slope_norms = _centred(slopes)
-    hessian = slopes @ slopes.swapaxes(1, 2)
-    hessian[:, (0, 1), (0, 1)] = slope_norms**2 + _FLOW_DAMPING * (slope_norms**2).sum(1, keepdims=True)
-    solver = np.linalg.inv(hessian) @ slopes
+    rows, norms = _centred(np.concatenate([slopes, expected[:, None]], 1))
+    products = rows @ rows.swapaxes(1, 2)
+    squares, uv = norms[:, :2] ** 2, products[:, :1, 1]
+    diagonal = squares + _FLOW_DAMPING * (squares[:, :1] + squares[:, 1:])
+    determinant = diagonal[:, :1] * diagonal[:, 1:] - uv * uv
+    offsets = _grid(_FLOW_SIDE_PX)[0]
     correlation = np.zeros(len(centres), np.float32)
-    active = np.arange(len(centres))
+    going = np.ones(len(centres), bool)  # all are computed to the end, since leaving some out costs more
     for _ in range(_MAX_STEPS):
-        grey, norm = _centred(_sample(target, warps_at(centres[active]), _grid(_FLOW_SIDE_PX)[0]))
-        grey *= (expected_norm[active] / norm)[:, None]
-        correlation[active] = np.einsum("ni,ni->n", grey, expected[active]) / expected_norm[active] ** 2
-        step = np.einsum("nki,ni->nk", solver[active], grey - expected[active])
-        shift_px = np.abs(step).max(1)
-        centres[active] -= step / np.maximum(shift_px / _MAX_STEP_PX, 1)[:, None]
-        active = active[shift_px > _FLOW_CONVERGED_PX]
-        if not len(active):
+        if not going.any():
             break
+        grey, norm = _centred(_bilinear(target, centres[:, :1] + offsets[0], centres[:, 1:] + offsets[1]))
+        along = (rows @ grey[..., None])[..., 0] / norm[:, None]
+        np.copyto(correlation, along[:, 2] / norms[:, 2], where=going)
+        error = along[:, :2] * norms[:, 2:] - products[:, :2, 2]
+        step = (diagonal[:, ::-1] * error - uv * error[:, ::-1]) / determinant
+        shift_px = np.maximum(*np.abs(step).T)
+        centres -= step * (going / np.maximum(shift_px / _MAX_STEP_PX, 1))[:, None]
+        going &= shift_px > _FLOW_CONVERGED_PX
     return centres, correlation
 
 
 def _centred(windows: Array) -> tuple[Array, Array]:
-    windows = windows - windows.mean(-1, keepdims=True)
+    windows = windows - windows @ _FLOW_MEAN
     return windows, np.sqrt(np.einsum("...i,...i->...", windows, windows)) + np.float32(1e-2)
 
 

@@ -27,7 +27,8 @@ MIN_FEATURES = 8
 _MAX_EPIPOLAR_PX = 2.0
 _MAX_EXTRAPOLATION_S = 0.15
 _REFILL_BELOW = 0.85
-_CENTRE_AND_STEPS_PX = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+_SLIGHT_TURN_RAD = 0.015  # changes a patch's shape by no more than the alignment mends in one step
+_STEPS_AND_CENTRE_PX = np.array([[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]])
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,9 @@ class Tracker:
     def _best_match(
         self, before: CameraTracks, pyramid: Pyramid, mask: ImageMask, guesses: Array, parallax_px: Array
     ) -> tuple[Array, Array]:
-        warps, correlation = self._matcher.match(before, pyramid, mask, guesses, parallax_px, self._guessed_closely)
+        warps, correlation = self._matcher.match(
+            before, pyramid, mask, guesses, parallax_px, self._guessed_closely
+        )
         if np.count_nonzero(correlation) < 0.5 * len(correlation):
             # The gyro may mislead: a gap in its stream, or a wrong calibration that we want to name.
             unaided = self._matcher.match(before, pyramid, mask, warps_at(before.pixels), parallax_px)
@@ -136,11 +139,18 @@ class Tracker:
     def _rotated(self, seen: CameraTracks, source: int, R_target_source: Array, target: int) -> Array:
         """Where a rotation alone would take each feature and the pixels around it, as warps (n, 2, 3)."""
         scale = seen.pyramid.scale
-        pixels = (seen.pixels[:, None] + _CENTRE_AND_STEPS_PX).reshape(-1, 2) * scale
-        moved = self._lenses[target].project(self._lenses[source].bearings(pixels) @ R_target_source.T)
-        moved = np.clip(moved / scale, -1e5, 1e5).reshape(-1, 3, 2)
-        moved[:, 1:] -= moved[:, :1]
-        return moved[:, (1, 2, 0)].swapaxes(1, 2).astype(np.float32, order="C")
+        lens, other = self._lenses[source], self._lenses[target]
+
+        def moved(pixels: Array) -> Array:
+            return np.clip(
+                other.project(lens.bearings(pixels * scale) @ R_target_source.T) / scale, -1e5, 1e5
+            )
+
+        if source == target and 3 - R_target_source.trace() < _SLIGHT_TURN_RAD**2:
+            return warps_at(moved(seen.pixels))
+        points = moved((seen.pixels[:, None] + _STEPS_AND_CENTRE_PX).reshape(-1, 2)).reshape(-1, 3, 2)
+        points[:, :2] -= points[:, 2:]
+        return points.swapaxes(1, 2).astype(np.float32, order="C")
 
     def _find_corners(self, camera: int, seen: CameraTracks) -> tuple[Array, Array]:
         withheld = self._robot_body.withheld[seen.slots]

@@ -40,9 +40,8 @@ def update(P: Array, measurements: Sequence[Measurement]) -> Array:
     for H, residual, columns in measurements:
         if not len(H):
             continue
-        times = sparse_product if _is_sparse(H) else np.matmul
-        HP = times(H, work[columns])
-        S = times(H, HP[:, columns].T)
+        HP = product(H, work[columns])
+        S = product(H, HP[:, columns].T)
         S.flat[:: len(S) + 1] += 1
         L, failed = lapack.dpotrf(S.T, lower=1, overwrite_a=1)
         if failed:
@@ -62,9 +61,9 @@ def mirror_lower(P: Array) -> None:
     np.copyto(P, P.T, where=~np.tri(len(P), dtype=bool))
 
 
-def _is_sparse(H: Array) -> bool:
-    """Judged by its first row."""
-    return bool(np.count_nonzero(H[:1]) < _SPARSE_BELOW * H.shape[1])
+def product(J: Array, M: Array) -> Array:
+    """J @ M, for a Jacobian that may be mostly zeros. Its first row stands for all."""
+    return sparse_product(J, M) if np.count_nonzero(J[:1]) < _SPARSE_BELOW * J.shape[1] else J @ M
 
 
 @kernel
