@@ -32,6 +32,7 @@ from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
 
 _RECENTRE_M = 100.0
 _SURELY_STILL_NS = 1_200_000_000
+_RIDE_MEMORY_NS = 10_000_000_000  # the view may stir during a ride, as the rig turns or the cabin shakes
 _PRIOR_PERIOD_NS = 500_000_000
 _LANDMARK_VOTE = 0.1  # one observation, against a whole track
 _MIN_ANCHORS = 10  # so many landmarks that fit bear the IMU out
@@ -79,6 +80,7 @@ class Filter:
         self._scale_history = ScaleHistory()
         self._hold: Hold | None = None
         self._rested_ns = self._priors_ns = state.t_ns
+        self._riding_until_ns = 0
         sensors.imu_noise.forget_probes(state)
 
     @property
@@ -112,11 +114,12 @@ class Filter:
         self._release()
         ground = self._ground_measurements(frame)
         resting = self._resting(frame.t_ns) if still else []
-        if resting or self._clone_policy.due(frame.t_ns, features, state.R_world_cam()):
+        riding = still and not resting and state.t_ns < self._riding_until_ns
+        if resting or riding or self._clone_policy.due(frame.t_ns, features, state.R_world_cam()):
             clone = self._update_with_clone(frame, features, [*ground, *resting])
             self._clone_policy.take(frame.t_ns, features, state.R_clones[clone].copy())
-            if resting:
-                self._begin_rest(frame, clone)
+            if resting or riding:
+                self._begin_hold(frame, clone, bool(resting))
         else:
             self._apply(ground)
 
@@ -133,15 +136,17 @@ class Filter:
             self._tracks.scene_inverse_depth = 1 / depth_m
         self.angular_rate_rad_s = frame.imu.gyro_rad_s[-1] - self.state.nav.gyro_bias
         if resting:
-            self._begin_rest(frame, self.state.add_clone(np.zeros(3)))
+            self._begin_hold(frame, self.state.add_clone(np.zeros(3)), True)
 
     def abandon(self) -> None:
         """It will not be updated again."""
         self._hold = None
         self.landmarks.clear()
 
-    def _begin_rest(self, frame: TrackedFrame, clone: int) -> None:
-        self._hold = Hold(self.state, clone, self.state.calibration.corrected(frame.imu))
+    def _begin_hold(self, frame: TrackedFrame, clone: int, resting: bool) -> None:
+        self._hold = Hold(self.state, clone, self.state.calibration.corrected(frame.imu), resting)
+        if resting:
+            self._riding_until_ns = 0
         self.sensors.imu_noise.forget_probes(self.state)
 
     def end_tracks(self) -> None:
@@ -230,7 +235,7 @@ class Filter:
         resting = at_rest(self.state, sure=still_ns > _SURELY_STILL_NS)
         # Counted from the last rest: a car pulls away well before its far features move.
         overdue = min(still_ns, self.state.t_ns - self._rested_ns) > 2 * _SURELY_STILL_NS
-        if not resting and overdue and self.sensors.still_features.all_still:
+        if not resting and overdue and self.state.t_ns > self._riding_until_ns and self.sensors.still_features.all_still:
             self.divergence.diverged = True
         return resting
 
@@ -248,10 +253,11 @@ class Filter:
         return self.sensors.still_features.all_still and not arrived
 
     def _release(self) -> None:
-        if self._hold and self._hold.carried and self.sensors.still_features.still:
+        if self._hold and self._hold.carried:
             self.landmarks.clear()  # they came along
             self._tracks.database.forget()
             self.was_carried = True
+            self._riding_until_ns = self.state.t_ns + _RIDE_MEMORY_NS
         self._hold = None
 
     def _apply(self, measurements: list[Measurement], *, relinearised: bool = False) -> Array:

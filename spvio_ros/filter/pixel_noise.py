@@ -11,6 +11,7 @@ from spvio_ros.sensors.rig import Rig
 _FIRST_GUESS_PX = 0.7
 _LIMITS_PX = (0.3, 2.0)
 _MEMORY_TRACKS = 300
+_OUTLIER = 4.0  # a track that misses by more is on something that moves
 
 
 class PixelNoise:
@@ -30,6 +31,7 @@ class PixelNoise:
 
     def learn(self, reduced_chi_squares: Array) -> None:
         """From tracks' mean squared residuals, in units of the present σ."""
+        reduced_chi_squares = reduced_chi_squares[reduced_chi_squares < _OUTLIER]
         if self._learning and len(reduced_chi_squares):
             error = np.clip(0.5 * np.log(reduced_chi_squares + 1e-12) + np.log(self._inflation), -1, 1)
             self.sigma_px = float(np.clip(self.sigma_px * np.exp(error.sum() / _MEMORY_TRACKS), *_LIMITS_PX))

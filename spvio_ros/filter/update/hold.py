@@ -16,7 +16,7 @@ from spvio_ros.geometry.rotations import I3, norm
 from spvio_ros.sync.imu_window import ImuWindow
 
 _PERIOD_NS = 140_000_000
-_CARRIED_M = 0.05  # so far would have shown in the image, had the scene not come along
+_CARRIED_M = 0.15  # so far would have shown in the image, had the scene not come along
 # A scene that comes along is told from a faulty IMU by what a lift can do.
 _MAX_LIFT_PUSH_S, _MAX_LIFT_RIDE_S, _MAX_LIFT_SPEED_M_S = 12.0, 180.0, 12.0
 _MAX_SIDEWAYS_M_S = 0.5
@@ -29,19 +29,13 @@ class Hold:
     comes along with it, as in a lift.
     """
 
-    def __init__(self, state: FilterState, clone: int, imu: ImuWindow) -> None:
+    def __init__(self, state: FilterState, clone: int, imu: ImuWindow, resting: bool) -> None:
         self._state, self._clone = state, clone
         self.imu = QuietImu(imu)
-        self.resting = True
+        self.resting = resting
+        self.carried = False  # the rig has gone far while its view stayed the same
         self._updated_ns = self._rested_ns = state.t_ns
         self._pushed_s = 0.0
-
-    @property
-    def carried(self) -> bool:
-        """Whether the rig has gone far while its view stayed the same."""
-        state = self._state
-        camera_m = state.nav.p + state.nav.R @ state.calibration.p_imu_cam
-        return bool(norm(camera_m - state.p_clones[self._clone]) > _CARRIED_M)
 
     @property
     def impossible(self) -> bool:
@@ -58,6 +52,8 @@ class Hold:
     def step(self, imu: ImuWindow, rate_rad_s: Array, apply: Callable[[list[Measurement]], Array]) -> None:
         """`imu` holds the samples since the last frame, and `apply` makes an update."""
         state, quiet = self._state, self.imu.observe(imu)
+        camera_m = state.nav.p + state.nav.R @ state.calibration.p_imu_cam
+        self.carried |= bool(norm(camera_m - state.p_clones[self._clone]) > _CARRIED_M)
         self._pushed_s = 0.0 if quiet else self._pushed_s + imu.t_s[-1]
         if self.resting and not quiet:
             # The zero-velocity updates have taken away what the IMU gathered before it was believed.

@@ -17,7 +17,7 @@ from spvio_ros.filter.update.points import (
     VISUAL_UPDATES,
     parallaxes_rad,
 )
-from spvio_ros.filter.update.reprojection import Mounts, Observations
+from spvio_ros.filter.update.reprojection import Mounts, Observations, Points
 from spvio_ros.filter.update.slam import SlamUpdater
 from spvio_ros.geometry.rotations import I3, norm, skew, unit
 
@@ -28,7 +28,7 @@ _MAX_CANDIDATES = 30
 # biases the scale, so at speed, and for a while after, tracks are kept short and none becomes a landmark.
 _FAST_MEMORY_NS = 15_000_000_000
 _FAST_TRACK_CLONES = 7
-_MIN_TRACKS_TO_BLAME_IMU = 15
+_MIN_WITNESSES, _MIN_WITNESS_CLONES, _MIN_FITTING = 15, 4, 0.2  # of the tracks that may refute the IMU
 _BASELINE_SIGMAS = 7.0
 _MIN_PARALLAX_RAD, _AMPLE_PARALLAX_RAD = 0.01, 0.03
 _FIRST_INVERSE_DEPTH = 1 / 3  # a room's; a Gaussian about it reaches to infinity, but not much nearer
@@ -116,20 +116,19 @@ class MsckfUpdater:
             database.forget(rows=np.flatnonzero(~alive))
             return TrackUpdate([])
 
-        observations = self._observations(rows, state.clones, noise_px)
-        points = VISUAL_UPDATES[config.visual_update](observations)
-        tracks = pose_only.constraints(points, observations, len(state.p_clones))
-        chi_squares = pose_only.chi_squares(tracks, state.P[state.VISUAL, state.VISUAL])
-        passed = (tracks.degrees > 0) & (chi_squares < chi_square_limit(tracks.degrees, config.gate_sigmas))
-        if may_refuse and len(rows) >= _MIN_TRACKS_TO_BLAME_IMU and passed.mean() < 0.5:
-            return None
+        points, tracks, chi_squares, passed = self._gated(rows, noise_px)
+        if may_refuse and len(rows) >= _MIN_WITNESSES and passed.mean() < 0.5:
+            # Something that passes by brings many short tracks. A minority that fits still bears the IMU out.
+            witnesses = np.flatnonzero(np.asarray(database.seen.any(2)).sum(1) >= _MIN_WITNESS_CLONES)
+            if len(witnesses) >= _MIN_WITNESSES and self._gated(witnesses, noise_px)[3].mean() < _MIN_FITTING:
+                return None
         weights = self._weights(chi_squares / np.maximum(tracks.degrees, 1))
 
         sharp = passed & (
             np.sqrt(tracks.point_covariance[:, 2, 2]) < _MAX_DEPTH_SPREAD * points.inverse_depths
         )
         if sharp.any():
-            change = points.inverse_depths[sharp].mean() - self.scene_inverse_depth
+            change = np.median(points.inverse_depths[sharp]) - self.scene_inverse_depth
             self.scene_inverse_depth += (1 - _DEPTH_MEMORY) * change
         promoted = np.flatnonzero(sharp & alive[rows] & (weights > 0.5))[:room]
         if clone is not None and len(promoted):
@@ -146,6 +145,15 @@ class MsckfUpdater:
         good = passed & used
         measurements = [pose_only.summed(tracks, good * weights, state.VISUAL)] if good.any() else []
         return TrackUpdate(measurements, tracks, int((used & ~passed).sum()), int(good.sum()))
+
+    def _gated(self, rows: Array, noise_px: float) -> tuple[Points, pose_only.Constraints, Array, Array]:
+        """The tracks' points, constraints and χ², and which pass the gate."""
+        state, observations = self._state, self._observations(rows, self._state.clones, noise_px)
+        points = VISUAL_UPDATES[self._config.visual_update](observations)
+        tracks = pose_only.constraints(points, observations, len(state.p_clones))
+        chi_squares = pose_only.chi_squares(tracks, state.P[state.VISUAL, state.VISUAL])
+        limits = chi_square_limit(tracks.degrees, self._config.gate_sigmas)
+        return points, tracks, chi_squares, (tracks.degrees > 0) & (chi_squares < limits)
 
     def _weights(self, reduced_chi_squares: Array) -> Array:
         if not self._config.robust_tracks:
