@@ -13,6 +13,7 @@ from spvio_ros.mapping.pose_graph import PoseGraph, yaw_matrix
 
 # Two viewpoints are alike within so much of the scene's depth, or this angle between their axes.
 _NEAR_DEPTHS, _NEAR_RAD = 0.15, 0.3
+_RECOGNISED_REACH = 2.0  # times those, where a match has shown that the map serves
 _THINNED = 0.05  # the fraction that goes when the map is full
 _SHARED_TRACKS = 10
 _SIGMAS = 5.0
@@ -80,8 +81,10 @@ class KeyframeDatabase:
         poses, pose = self._graph.poses(self.nodes), self._graph.poses(node)
         axes = apply(yaw_matrix(poses[:, 3] - pose[3]), self._sights["axis"])
         moved = norm(poses[:, :3] - pose[:3]) * self._sights["inverse_depth"] / _NEAR_DEPTHS
-        alike = np.hypot(moved, norm(axes - view.R_node_cam[:, 2]) / _NEAR_RAD) < 1
-        return any(recognised or other in self._tracked for other in self.nodes[alike].tolist())
+        distances = np.hypot(moved, norm(axes - view.R_node_cam[:, 2]) / _NEAR_RAD)
+        if recognised:
+            return bool((distances < _RECOGNISED_REACH).any())
+        return any(other in self._tracked for other in self.nodes[distances < 1].tolist())
 
     def may_overlap(self, view: View, pose: Array, nodes: list[int], P: Array) -> Array:
         """Whether a view at this pose (4,) could share a scene with each keyframe, given P (n, 4, 4)."""
