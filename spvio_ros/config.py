@@ -171,6 +171,13 @@ class Config:
     time_offset_walk: float = setting(
         1e-4, "How fast the time offset may wander.", unit="s/√s", limits=(0, 0.01), advanced=True
     )
+    landmark_slide: float = setting(
+        1.0,
+        "How fast a landmark's feature slides off it, in pixel noises.",
+        unit="σ/√s",
+        limits=(0, 10),
+        advanced=True,
+    )
     detect_standstill: bool = setting(True, "Hold the pose while the features and the IMU are both still.")
     gravity_m_s2: float = setting(9.81, "Local gravity.", unit="m/s²", limits=(1, 30))
     earth_rotation: bool = setting(False, "Model the Earth's rotation; only for navigation-grade gyros.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from spvio_ros.arrays import Array
@@ -15,6 +17,7 @@ from spvio_ros.filter.propagation import ImuModel
 from spvio_ros.filter.state.calibration import TIME_OFFSET
 from spvio_ros.filter.state.error_models import ERROR_MODELS, correct_dst
 from spvio_ros.filter.state.kalman import Measurement
+from spvio_ros.filter.state.navigation import VEL
 from spvio_ros.filter.state.priors import widen_refuted_prior
 from spvio_ros.filter.state.scale import ScaleHistory, forget_scale
 from spvio_ros.filter.state.state import FilterState
@@ -26,7 +29,7 @@ from spvio_ros.filter.update.slam import SlamUpdater
 from spvio_ros.filter.update.wheels import PlanarUpdater, WheelUpdater
 from spvio_ros.filter.update.zero_velocity import StillFeatures, at_rest
 from spvio_ros.frontend.tracked_frame import TrackedFrame
-from spvio_ros.geometry.rotations import norm
+from spvio_ros.geometry.rotations import I3, norm
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
 
@@ -35,6 +38,7 @@ _SURELY_STILL_NS = 1_200_000_000
 _RIDE_MEMORY_NS = 10_000_000_000  # the view may stir during a ride, as the rig turns or the cabin shakes
 _PRIOR_PERIOD_NS = 500_000_000
 _LANDMARK_VOTE = 0.1  # one observation, against a whole track
+_KNOCK_S = 2.0  # a knock may be a burst of the accelerometer's noise, worth so long of it
 _MIN_ANCHORS = 10  # so many landmarks that fit bear the IMU out
 _MIN_DEGREES = 5  # of a track that tells of the pixel noise
 _STILL_SCATTERS = 2.5
@@ -79,7 +83,7 @@ class Filter:
         self.was_carried = False  # the view has stood still while the rig moved
         self._scale_history = ScaleHistory()
         self._hold: Hold | None = None
-        self._rested_ns = self._priors_ns = state.t_ns
+        self._cloned_ns = self._rested_ns = self._priors_ns = state.t_ns
         self._riding_until_ns = 0
         sensors.imu_noise.forget_probes(state)
 
@@ -162,9 +166,18 @@ class Filter:
             self.angular_rate_rad_s, frame.stamp_jitter_ns * 1e-9, frame.stamp_sigma_ns * 1e-9
         )
         self.sensors.imu_noise.add_mount_noise(state, clone)
+        since_s = min((state.t_ns - self._cloned_ns) * 1e-9, self._config.max_clone_interval_s)
+        self._cloned_ns = state.t_ns
+        self.landmarks.add_slide(
+            self._config.landmark_slide
+            * pixel_noise.sigma_px
+            * np.sqrt(since_s)
+            / state.calibration.lenses[0].fx
+        )
         slam = self.landmarks.measure(features, clone, pixel_noise.sigma_px)
         if slam.inflated:
             self.sensors.imu_noise.note_knock()
+            state.add_noise(VEL, self._imu_density()[1] ** 2 * _KNOCK_S * I3)
         self._tracks.add(features, clone)
         msckf, error = self._update_with_tracks(
             clone, [*others, *slam.measurements], slam.passed >= _MIN_ANCHORS
@@ -209,7 +222,7 @@ class Filter:
                 return update, error
             self.sensors.imu_noise.note_noisy_window(update.added_density)
             P_before = self.state.P[: self.state.CLONES.stop, : self.state.CLONES.stop].copy()
-            error = self._apply(update.measurements, relinearised=True)
+            error = self._apply(update.measurements, follow_scale=False)
             forget_scale(self.state, P_before)
         if not tracks.lacks_baseline() and (kept := tracks.measure(clone, noise_px)):
             error_kept = self._apply(kept.measurements)
@@ -235,7 +248,12 @@ class Filter:
         resting = at_rest(self.state, sure=still_ns > _SURELY_STILL_NS)
         # Counted from the last rest: a car pulls away well before its far features move.
         overdue = min(still_ns, self.state.t_ns - self._rested_ns) > 2 * _SURELY_STILL_NS
-        if not resting and overdue and self.state.t_ns > self._riding_until_ns and self.sensors.still_features.all_still:
+        if (
+            not resting
+            and overdue
+            and self.state.t_ns > self._riding_until_ns
+            and self.sensors.still_features.all_still
+        ):
             self.divergence.diverged = True
         return resting
 
@@ -243,7 +261,7 @@ class Filter:
         hold = self._hold
         if not hold or not self.imu:
             return False
-        hold.step(self.imu, self.angular_rate_rad_s, self._apply)
+        hold.step(self.imu, self.angular_rate_rad_s, partial(self._apply, follow_scale=False))
         self._rested_ns = self.state.t_ns
         self.divergence.diverged |= hold.impossible
         if hold.resting:
@@ -260,12 +278,12 @@ class Filter:
             self._riding_until_ns = self.state.t_ns + _RIDE_MEMORY_NS
         self._hold = None
 
-    def _apply(self, measurements: list[Measurement], *, relinearised: bool = False) -> Array:
+    def _apply(self, measurements: list[Measurement], *, follow_scale: bool = True) -> Array:
         error = np.zeros(len(self.state.P))
         if measurements:
             try:
                 error = self.state.update(measurements)
             except np.linalg.LinAlgError:  # only a state that has run away gets here
                 self.divergence.diverged = True
-            (correct_dst if relinearised else self._correct)(self.state, error, measurements)
+            (self._correct if follow_scale else correct_dst)(self.state, error, measurements)
         return error

@@ -20,6 +20,7 @@ from spvio_ros.filter.imu_noise import odd_noise_values
 from spvio_ros.filter.reporting import calibration_warnings, estimate_of
 from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import VEL
+from spvio_ros.filter.state.priors import widened_where_guessed
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.geometry.rotations import norm
@@ -129,7 +130,8 @@ class Estimator:
         """Makes the first prior, and the first filter if the user gave its state."""
         if not self._switch_on:
             usual_accel_m_s2 = frame.imu.accel_m_s2.mean(0)
-            self._switch_on = Prior.at_switch_on(Calibration.of(self._rig, self._config, usual_accel_m_s2))
+            calibration = Calibration.of(self._rig, self._config, usual_accel_m_s2)
+            self._switch_on = Prior.at_switch_on(widened_where_guessed(calibration))
         given = self._initial_state
         if given and frame.t_ns >= given.t_ns:
             self._initial_state = None

@@ -8,6 +8,7 @@ from the start. See "A calibration that may be rough" in docs/method.md.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -25,8 +26,10 @@ from spvio_ros.filter.state.calibration import (
 from spvio_ros.filter.state.state import FilterState
 
 INTRINSICS, DISTORTION = "intrinsics", "distortion"
+_LEVER_ARM, _GYRO_SCALE, _ACCEL_SCALE = "lever arm", "gyro scale", "accelerometer scale"
 _WIDENING, _MAX_WIDENINGS = 4.0, 2
 _MIN_LOG_ODDS = 5.0
+_IMU_LOG_ODDS = 5.0  # against an IMU's scale being off, where a wrong lens would explain as much
 _MAX_VARIANCE_LEFT = 0.4
 
 
@@ -37,9 +40,9 @@ def parts_of(calibration: Calibration) -> dict[str, Array]:
         INTRINSICS: np.concatenate([rows[block][:4] for block in lenses]),
         DISTORTION: np.concatenate([rows[block][4:] for block in lenses]),
         "camera rotation": rows[CAMERA_ROTATION],
-        "lever arm": rows[LEVER_ARM],
-        "gyro scale": rows[GYRO_SCALE],
-        "accelerometer scale": rows[ACCEL_SCALE],
+        _LEVER_ARM: rows[LEVER_ARM],
+        _GYRO_SCALE: rows[GYRO_SCALE],
+        _ACCEL_SCALE: rows[ACCEL_SCALE],
         "wheels": np.r_[WHEEL_SCALE, WHEEL_DIRECTION],
     }
     estimated = {name: own[calibration.sigmas[own] > 0] for name, own in parts.items()}
@@ -56,6 +59,18 @@ def widened(calibration: Calibration, name: str) -> Calibration:
     return replace(calibration, sigmas=sigmas, rough=(*calibration.rough, name))
 
 
+def widened_where_guessed(calibration: Calibration) -> Calibration:
+    """No calibration puts the centre exactly in the middle of a perfect lens, or the camera exactly on the IMU."""
+    camera = calibration.given.cameras[0]
+    lens, names = camera.lens, []
+    off_middle_px = abs(2 * lens.cx + 0.5 - lens.width_px) + abs(2 * lens.cy + 0.5 - lens.height_px)
+    if off_middle_px <= 1 and not any(lens.distortion):
+        names += [INTRINSICS, INTRINSICS, DISTORTION]
+    if not camera.T_imu_cam[:3, 3].any():
+        names += [_LEVER_ARM, _LEVER_ARM]
+    return reduce(widened, names, calibration)
+
+
 def widen_refuted_prior(state: FilterState) -> Array | None:
     """Widens the prior that the data refute most clearly, if any. Returns the correction that follows."""
     calibration, change = state.calibration, 1 / _WIDENING**2 - 1
@@ -69,6 +84,8 @@ def widen_refuted_prior(state: FilterState) -> Array | None:
             # A value that creeps where the data say little is a bias of the filter, and no evidence.
             evidence = moved**2 * (left < _MAX_VARIANCE_LEFT)
             log_odds = -0.5 * (np.log(_WIDENING**2 * shrinkage) + change * evidence / shrinkage).sum()
+            if name in (_GYRO_SCALE, _ACCEL_SCALE):
+                log_odds -= _IMU_LOG_ODDS * (1 + 4 * calibration.rough.count(name))
             if log_odds > best_log_odds:
                 best, best_log_odds = (
                     (name, rows, axes / sigmas[:, None], change / shrinkage, moved),

@@ -14,6 +14,7 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import blas
 
 from spvio_ros.arrays import Array
 from spvio_ros.filter.state.kalman import Measurement
@@ -56,7 +57,10 @@ def follow_scale(state: FilterState, error: Array, measurements: Sequence[Measur
         return error
     direction = shared / variance
     step, new_variance = _regressed(state, error, measurements, reading, shared)
-    error = error + step * direction
+    # Only landmarks make the camera the more precise of the two. Otherwise its noise would shrink the scene.
+    if any(m.columns.stop == state.LANDMARKS.stop > state.CLONES.stop and len(m.H) for m in measurements):
+        error = error + step * direction
+    error = error.copy()
 
     # The inverse depths shrink by as much as the path grows, and not only to first order.
     growth = max(float(reading @ error), -_MAX_SHRINKAGE)
@@ -67,7 +71,8 @@ def follow_scale(state: FilterState, error: Array, measurements: Sequence[Measur
     turn = (enlarging + turn) / (1 + growth) - enlarging  # the IMU's doubt is in metres, and does not grow
     # P becomes J P Jᵀ with J = I + turn · readingᵀ, after the scale has been given its new variance.
     factors = np.array([direction + turn, direction])
-    state.P += (factors.T * (new_variance, -variance)) @ factors
+    weighted = factors * [[new_variance], [-variance]]
+    blas.dgemm(1.0, factors.T, weighted, 1.0, state.P.T, overwrite_c=1)
     return error
 
 

@@ -160,6 +160,9 @@ class FilterState:
             self.P[rows, probe] = sigma_rad**2 * G
             self.P[probe, rows] = sigma_rad**2 * G.T
 
+    def add_variances(self, rows: Array, variance: float) -> None:
+        self.P[rows, rows] += variance
+
     def add_noise(self, rows: slice, covariance: Array) -> None:
         self.P[rows, rows] += covariance
 
@@ -183,7 +186,7 @@ class FilterState:
 
     def assign(self, rows: slice | Array, J: Array, source: slice, noise: Array | float = 0.0) -> None:
         """Redefines the errors at `rows` as J times those at `source`, plus noise of the given covariance."""
-        cross = J @ self.P[source]
+        cross = kalman.product(J, self.P[source])
         own = cross[:, source] @ J.T + noise
         cross[:, rows] = 0.5 * (own + own.T)
         self.P[rows] = cross

@@ -106,7 +106,10 @@ class MsckfUpdater:
         alive: Array = np.zeros(len(database.ids), bool)
         if clone is not None:
             alive |= database.seen[:, clone].any(1)
-        if config.robust_tracks and norm(state.nav.v) > config.road_speed_m_s:
+        ahead_m_s = abs(
+            state.R_world_cam()[:, 2] @ state.nav.v
+        )  # features loom by this, and not by sideways motion
+        if config.robust_tracks and ahead_m_s > config.road_speed_m_s:
             self._fast_until_ns = state.t_ns + _FAST_MEMORY_NS
         fast = state.t_ns < self._fast_until_ns
         room = 0 if fast else len(self._landmarks.free_slots)

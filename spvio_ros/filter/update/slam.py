@@ -57,6 +57,11 @@ class SlamUpdater:
     def clear(self) -> None:
         self.marginalise(np.flatnonzero(self.ids != _FREE))
 
+    def add_slide(self, sigma_rad: float) -> None:
+        """Lets each landmark move across its ray, as a tracked feature slides off its point."""
+        rows = self._rows(np.flatnonzero(self.ids != _FREE))[:, :2].ravel()
+        self._state.add_variances(rows, sigma_rad**2)
+
     def holds(self, ids: Array) -> Array:
         return find(np.sort(self.ids), ids)[0]
 
