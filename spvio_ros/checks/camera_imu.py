@@ -7,8 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from spvio_ros.arrays import Array
 from spvio_ros.checks.accelerometer_axes import judge_axes
 from spvio_ros.checks.camera_imu_verdicts import (
+    DEAD_GYRO,
     DISAGREEMENT,
     STABILISED,
     is_fit_to_copy,
@@ -36,7 +38,7 @@ _MIN_SIGNAL_TO_NOISE = 8.0
 _EXPLAINED, _POORLY_EXPLAINED, _UNEXPLAINED = 0.03, 0.1, 0.2  # of `Fit.unexplained`
 _ROUGHLY_EXPLAINED = 0.4  # of `RateAlignment.unexplained`
 _ROUNDS_TO_DOUBT = 3
-_ROUNDS_TO_DESPAIR = 6  # a long time offset shows only once the history is longer than it
+_ROUNDS_TO_ACCUSE = 6  # a long time offset shows only once the history is longer than it
 _MAX_FITS, _MAX_FITS_ONCE_MATCHED = 60, 12
 
 
@@ -83,32 +85,43 @@ class CameraImuChecks:
         if spread > _MIN_SPREAD_RAD_S * (abs(self._fit.setup.gain) if self._fit else 1):
             fit = yield from self._best_fit(recent, gyro)
             self._fits_left -= 1
-        else:  # a straight road, or passers-by. Seldom it is a gyro in too large a unit, so search seldom.
-            self._rounds_with_still_gyro += 1
-            if self.matched or self._rounds_with_still_gyro not in (2, 8, 32, 128):
-                return
-            fit = yield from self._search(recent[-2 * MIN_PAIRS :], gyro, max_gain=0.2)
+        else:
+            fit = yield from self._examine_still_gyro(recent[-2 * MIN_PAIRS :], gyro, spread)
+        if fit:
+            self._weigh(fit, readings, np.diff(spans_s)[covered], accel)
 
-        if not fit:
-            return
+    def _weigh(self, fit: Fit, readings: Array, durations_s: Array, accel: Integral | None) -> None:
+        """`readings` (n, 3) are the gyro's means over the pairs, which last `durations_s`."""
         if self.matched and fit.unexplained > _UNEXPLAINED and unabsorbed_faults(self._believed):
             self.matched, self._believed = False, {}  # what seemed to be the mistake matched by chance
         stabilised = is_stabilised(fit)
         if stabilised and fit.unexplained < _UNEXPLAINED and not self.matched:
             self._failures += 1
             self.settled = (
-                bool(self._confirm({Check.CLOCKS: STABILISED})) and self._failures >= _ROUNDS_TO_DESPAIR
+                bool(self._confirm({Check.CLOCKS: STABILISED})) and self._failures >= _ROUNDS_TO_ACCUSE
             )
         elif fit.unexplained < _EXPLAINED and stabilised is False:
-            spread_rad_s = spread / abs(fit.setup.gain)
+            spread_rad_s = float(norm(readings.std(0))) / abs(fit.setup.gain)
             if fit.signal_to_noise > _MIN_SIGNAL_TO_NOISE and spread_rad_s > _MIN_SPREAD_RAD_S:
                 self._judge_fit(fit, spread_rad_s, accel)
         elif not self.matched:
             turning = norm(readings - np.median(readings, 0)) > _PLAIN_RATE_RAD_S
-            if np.diff(spans_s)[covered][turning].sum() > _PLAIN_TURNING_S:
+            if durations_s[turning].sum() > _PLAIN_TURNING_S:
                 self._judge_failure(fit)
         lens_is_wrong = self.verdicts is self._off_centre and bool(faults_in(self._believed))
         self.settled = self.settled or lens_is_wrong or self._fits_left <= 0
+
+    def _examine_still_gyro(
+        self, recent: list[FramePair], gyro: Integral, spread: float
+    ) -> Generator[None, None, Fit | None]:
+        """Mostly this is a straight road, or passers-by. A faulty gyro is rare, so look seldom."""
+        self._rounds_with_still_gyro += 1
+        if self.matched or self._rounds_with_still_gyro not in (2, 6, 20, 60, 180):
+            return None
+        fit = yield from self._search(recent, gyro, max_gain=0.2)
+        if spread < 1e-9 and np.median([norm(pair.rate_rad_s) for pair in recent]) > _PLAIN_RATE_RAD_S:
+            self._confirm({Check.GYRO_UNIT: DEAD_GYRO})
+        return fit
 
     def _best_fit(self, recent: list[FramePair], gyro: Integral) -> Generator[None, None, Fit]:
         """Most set-ups are nearly right, and then the slow search is spared."""
@@ -181,7 +194,7 @@ class CameraImuChecks:
 
     def _judge_failure(self, fit: Fit) -> None:
         self._failures += 1 if fit.unexplained > _POORLY_EXPLAINED else 0.5
-        if self._failures >= _ROUNDS_TO_DESPAIR and fit.unexplained > _UNEXPLAINED:
+        if self._failures >= _ROUNDS_TO_ACCUSE and fit.unexplained > _UNEXPLAINED:
             self._confirm({Check.CLOCKS: DISAGREEMENT})
 
     def _confirm(self, found: Verdicts) -> Verdicts:

@@ -43,6 +43,7 @@ DISAGREEMENT = fault(
     f"Camera and gyro disagree: no rotation, scale or time offset up to {MAX_OFFSET_S:g} s makes their "
     f"rotations match. {_CAUSES}"
 )
+DEAD_GYRO = fault("No angular rate: the gyro's reading never changes while the images turn. Enable the gyro.")
 STABILISED = fault(
     "Stabilised video: the gyro shows quick rotations that the images lack. Switch off the camera's "
     "electronic and optical stabilisation, and fix the IMU rigidly to the camera, with no gimbal "
@@ -229,7 +230,8 @@ def _rotation(fit: Fit, given: Array) -> Verdict | None:
 def _weakest_axis(fit: Fit) -> tuple[float, float, Array]:
     """The rotation's largest σ, the next largest, and the axis of the largest in the camera frame."""
     variances, axes = np.linalg.eigh(fit.covariance[ROTATION, ROTATION])
-    return float(np.sqrt(variances[2])), float(np.sqrt(variances[1])), axes[:, 2]
+    _, next_sigma, sigma = np.sqrt(np.abs(variances)).tolist()
+    return sigma, next_sigma, axes[:, 2]
 
 
 def _angle_to(fit: Fit, R_imu_cam: Array) -> tuple[float, float, bool]:

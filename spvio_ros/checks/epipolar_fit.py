@@ -1,7 +1,8 @@
 """Fits the set-up to the epipolar constraints of frame pairs, with their rotations taken from the gyro.
 
 Only each pair's direction of travel is free, so a narrow lens cannot confuse rotation with travel. The lens
-is corrected by the angle from its axis, which serves every lens model.
+is corrected by the angle from its axis, which serves every lens model. docs/troubleshooting.md, "How the
+checks work", has the method.
 """
 
 from __future__ import annotations
@@ -100,6 +101,16 @@ class Motion(NamedTuple):
     weights: Array  # (k, n): near 1 for a feature that fits, and 0 without gyro samples
 
 
+class _GyroMotion(NamedTuple):
+    """The camera's rotation over each pair, by the gyro. Rates are in rad/s, in the camera frame."""
+
+    rotations: Array  # as in `Motion`
+    mean_rates: Array  # (k, 3)
+    frame_rates: Array  # (2, k, 3)
+    covered: Array  # (k, 1): by sound samples
+    jacobian: Array  # (k, 7, parameters): of the pair's rotation, the lens and the readout time
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     setup: Setup
@@ -113,7 +124,7 @@ class Fit:
     def sigma(self, weights: Array | int) -> float:
         """Of one parameter, or of a weighted sum of all."""
         row = np.eye(len(self.covariance))[weights] if isinstance(weights, int) else weights
-        return float(np.sqrt(row @ self.covariance @ row))
+        return float(np.sqrt(abs(row @ self.covariance @ row)))
 
 
 def refine(pairs: Pairs, gyro: Integral, start: Setup, prior: Setup) -> Generator[None, None, Fit]:
@@ -135,6 +146,41 @@ def refine(pairs: Pairs, gyro: Integral, start: Setup, prior: Setup) -> Generato
 def _iterate(
     pairs: Pairs, gyro: Integral, setup: Setup, prior: Setup, travel: Array | None
 ) -> tuple[Fit, Array]:
+    """One step of Gauss-Newton: the fit after it, and the step."""
+    measured = _gyro_motion(pairs, gyro, setup)
+    valid = pairs.valid & measured.covered
+    rows, rays, travel = _linearise(pairs, measured, setup, valid, travel)
+
+    noise_rad = _noise_rad(rows[..., -1])
+    weights = valid / (1 + (rows[..., -1] / (3 * noise_rad[:, None])) ** 2) ** 2
+    N = transposed(rows * weights[..., None]) @ rows
+    to_travel = np.linalg.solve(N[:, :2, :2] + noise_rad[:, None, None] ** 2 * np.eye(2), N[:, :2, 2:])
+    N = N[:, 2:, 2:] - N[:, 2:, :2] @ to_travel  # of the pair's rotation, lens, readout and errors
+    durations_s = np.diff(pairs.spans_s)
+    turns = (measured.mean_rates - measured.mean_rates.mean(0)) * durations_s
+    goodness = _goodness(N, weights.sum(1), turns)
+    # The gyro errs too, and alike for all features of a pair.
+    gyro_variance = _GYRO_NOISE_RAD_S_SQRT_HZ**2 * durations_s[:, 0] + dot(turns, turns) * _GYRO_ERROR**2
+    prior_information = (noise_rad**2 / gyro_variance)[:, None, None] * I3
+    N = N - N[..., :3] @ np.linalg.solve(N[:, :3, :3] + prior_information, N[:, :3])
+
+    chain = measured.jacobian
+    weighted = transposed(chain) / noise_rad[:, None, None] ** 2
+    gradients = apply(weighted, N[:, :7, 7])
+    inverse = np.linalg.inv((weighted @ N[:, :7, :7] @ chain).sum(0) + np.diag(_PRIOR_SIGMAS**-2))
+    step = -inverse @ (gradients.sum(0) + setup.minus(prior) / _PRIOR_SIGMAS**2)
+    # Neighbouring pairs err alike, so they are summed in threes. The robust weights overstate the curvature.
+    scatter = np.add.reduceat(gradients + apply(weighted @ N[:, :7, :7], chain @ step), range(0, len(N), 3))
+    covariance = inverse + 2 * inverse @ scatter.T @ scatter @ inverse
+    step /= max(1.0, np.abs(step / _MAX_STEPS).max())
+
+    turned = -apply(to_travel, np.concatenate([chain @ step, np.ones((len(N), 1))], 1))
+    travel = unit(travel + apply(basis_around(travel)[..., :2], turned))
+    motion = Motion(measured.rotations, travel, rays, weights)
+    return Fit(setup.plus(step), prior, covariance, *goodness, pairs, motion), step
+
+
+def _gyro_motion(pairs: Pairs, gyro: Integral, setup: Setup) -> _GyroMotion:
     durations_s = np.diff(pairs.spans_s)
     spans_s = np.concatenate([pairs.pieces_s, pairs.spans_s[..., None] + _RATE_SPAN_S], 1)
     readings, covered = gyro.means(spans_s + setup.offset_s)
@@ -147,8 +193,28 @@ def _iterate(
     for piece in exp(rates[:, :_PIECES] * durations_s[..., None] / _PIECES).swapaxes(0, 1):
         rotations.append(rotations[-1] @ piece)
     R = rotations[-1]
-    valid = pairs.valid & covered[:, :_PIECES].all(1, keepdims=True)
 
+    chain = np.zeros((len(R), 7, len(_PRIOR_SIGMAS)))
+    R_middle = rotations[_PIECES // 2]
+    chain[:, :3, ROTATION] = R - I3
+    chain[:, :3, OFFSET] = apply(R, frame_rates[1]) - frame_rates[0]
+    chain[:, :3, BIAS] = -durations_s[..., None] * R_middle @ setup.R_imu_cam.T
+    chain[:, :3, LOG_GAIN] = -durations_s * apply(R_middle, mean_rates + setup.bias_rad_s @ setup.R_imu_cam)
+    chain[:, :3, STABILISATION] = -durations_s * apply(R_middle, quick[:, :_PIECES].mean(1) @ setup.R_imu_cam)
+    chain[:, 3:, LENS.start : READOUT + 1] = np.eye(4)
+    covered = covered[:, :_PIECES].all(1, keepdims=True)
+    return _GyroMotion(np.stack(rotations, 1), mean_rates, frame_rates, covered, chain)
+
+
+def _linearise(
+    pairs: Pairs, measured: _GyroMotion, setup: Setup, valid: Array, travel: Array | None
+) -> tuple[Array, Array, Array]:
+    """The epipolar errors' rows (k, n, 10), the bearings, and the directions of travel that they hold for.
+
+    A row has the derivatives by the travel (2), the pair's rotation (3), the lens (3) and the readout time,
+    and then the error.
+    """
+    R, frame_rates = measured.rotations[:, -1], measured.frame_rates
     # Bearings through the corrected lens, at the instant of the middle row, in the earlier frame.
     terms = (pairs.angles_rad / setup.edge_rad)[..., None] ** _LENS_POWERS
     angles = pairs.angles_rad * (1 + terms @ setup.lens)
@@ -170,10 +236,8 @@ def _iterate(
     reach = np.sqrt(1 + near_epipole - along**2)
     radial = (dot(by_ray, outward) / reach) ** 2
     tangential = (1 - radial) / (np.sin(pairs.angles_rad) + 1e-9)
-    by_lens_scale = (tangential * pairs.angles_rad * cosine[..., 0])[..., None] + radial[..., None] * (
-        1 + _LENS_POWERS
-    )
-    by_lens_scale = (terms * by_lens_scale).mean(0)
+    across = (tangential * pairs.angles_rad * cosine[..., 0])[..., None]
+    by_lens_scale = (terms * (across + radial[..., None] * (1 + _LENS_POWERS))).mean(0)
     scale = tangential * sine[..., 0] + radial * (1 + terms @ ((1 + _LENS_POWERS) * setup.lens))
     scale = np.maximum(scale.mean(0), 0.2)
     errors = apply(normals, travel)
@@ -190,41 +254,7 @@ def _iterate(
         dot(by_ray, sweep).sum(0)[..., None],
         errors[..., None],
     )
-    rows = np.concatenate(columns, -1) / (reach * scale)[..., None]
-
-    noise_rad = _noise_rad(rows[..., -1])
-    weights = valid / (1 + (rows[..., -1] / (3 * noise_rad[:, None])) ** 2) ** 2
-    N = transposed(rows * weights[..., None]) @ rows
-    to_travel = np.linalg.solve(N[:, :2, :2] + noise_rad[:, None, None] ** 2 * np.eye(2), N[:, :2, 2:])
-    N = N[:, 2:, 2:] - N[:, 2:, :2] @ to_travel  # of the pair's rotation, lens, readout and errors
-    turns = (mean_rates - mean_rates.mean(0)) * durations_s
-    goodness = _goodness(N, weights.sum(1), turns)
-    # The gyro errs too, and alike for all features of a pair.
-    gyro_variance = _GYRO_NOISE_RAD_S_SQRT_HZ**2 * durations_s[:, 0] + dot(turns, turns) * _GYRO_ERROR**2
-    prior_information = (noise_rad**2 / gyro_variance)[:, None, None] * I3
-    N = N - N[..., :3] @ np.linalg.solve(N[:, :3, :3] + prior_information, N[:, :3])
-
-    chain = np.zeros((len(R), 7, len(_PRIOR_SIGMAS)))
-    R_middle = rotations[_PIECES // 2]
-    chain[:, :3, ROTATION] = R - I3
-    chain[:, :3, OFFSET] = apply(R, frame_rates[1]) - frame_rates[0]
-    chain[:, :3, BIAS] = -durations_s[..., None] * R_middle @ setup.R_imu_cam.T
-    chain[:, :3, LOG_GAIN] = -durations_s * apply(R_middle, mean_rates + setup.bias_rad_s @ setup.R_imu_cam)
-    chain[:, :3, STABILISATION] = -durations_s * apply(R_middle, quick[:, :_PIECES].mean(1) @ setup.R_imu_cam)
-    chain[:, 3:, LENS.start : READOUT + 1] = np.eye(4)
-    weighted = transposed(chain) / noise_rad[:, None, None] ** 2
-    gradients = apply(weighted, N[:, :7, 7])
-    inverse = np.linalg.inv((weighted @ N[:, :7, :7] @ chain).sum(0) + np.diag(_PRIOR_SIGMAS**-2))
-    step = -inverse @ (gradients.sum(0) + setup.minus(prior) / _PRIOR_SIGMAS**2)
-    # Neighbouring pairs err alike, so they are summed in threes. The robust weights overstate the curvature.
-    scatter = np.add.reduceat(gradients + apply(weighted @ N[:, :7, :7], chain @ step), range(0, len(R), 3))
-    covariance = inverse + 2 * inverse @ scatter.T @ scatter @ inverse
-    step /= max(1.0, np.abs(step / _MAX_STEPS).max())
-
-    turned = -apply(to_travel, np.concatenate([chain @ step, np.ones((len(R), 1))], 1))
-    travel = unit(travel + apply(basis_around(travel)[..., :2], turned))
-    motion = Motion(np.stack(rotations, 1), travel, rays, weights)
-    return Fit(setup.plus(step), prior, covariance, *goodness, pairs, motion), step
+    return np.concatenate(columns, -1) / (reach * scale)[..., None], rays, travel
 
 
 def _noise_rad(errors: Array) -> Array:

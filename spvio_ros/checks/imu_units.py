@@ -1,4 +1,4 @@
-"""What the IMU alone gives away: over seconds, an accelerometer reads gravity and little else."""
+"""What the IMU alone shows: over seconds, an accelerometer reads gravity and little else."""
 
 from __future__ import annotations
 

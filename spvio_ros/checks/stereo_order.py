@@ -25,9 +25,8 @@ class StereoOrder:
         self.verdicts: Verdicts = {}
         self._pairs = 0 if len(rig.cameras) == 2 else _MAX_PAIRS
         self._due_ns: int | None = None
-        self._counts = np.zeros(
-            4, int
-        )  # matches; of those on their epipolar line, in front, in front if swapped
+        # Matches; those on their epipolar line; of those, the ones in front; and in front if swapped.
+        self._counts = np.zeros(4, int)
 
     @property
     def done(self) -> bool:

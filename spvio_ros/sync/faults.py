@@ -16,8 +16,8 @@ class Fault(Enum):
     IMU_FILL = "IMU samples that are interpolated fill: {} given little weight. Record the raw stream."
     IMU_STUCK = "IMU readings that stick at one value: {} given little weight. Check the sensor and its bus."
     IMU_SLOW = (
-        "Slow IMU: at {:.0f} Hz, vibration is aliased into what looks like motion. Record at 200 Hz or more, "
-        "or have the driver average the samples that it leaves out."
+        "Slow IMU: at {:.0f} Hz, any vibration is aliased into what looks like motion, unless the driver "
+        "averages the samples that it leaves out. Record at 200 Hz or more."
     )
     GYRO_REPEATED = (
         "Repeated gyro samples: the reading changes at only {:.0f} Hz, and is interpolated in between. Raise "

@@ -58,17 +58,17 @@ class ImuWindow:
     def _at(self, t_ns: int, after: int) -> Array:
         if not 0 < after < len(self.t_ns):
             return self.values[min(after, len(self.t_ns) - 1)]
-        share = (self.t_ns[after] - t_ns) / (self.t_ns[after] - self.t_ns[after - 1])
+        fraction = (self.t_ns[after] - t_ns) / (self.t_ns[after] - self.t_ns[after - 1])
         value = self.values[after].copy()
-        value[:6] += share * (self.values[after - 1, :6] - value[:6])
+        value[:6] += fraction * (self.values[after - 1, :6] - value[:6])
         return value
 
     def rotations(self, gyro_bias_rad_s: Array) -> Array:
         """(n, 3, 3): the IMU's orientation at each sample, relative to that at the first."""
-        gyro, turns = self.gyro_rad_s, np.zeros((len(self.t_ns), 3))
+        gyro, increments = self.gyro_rad_s, np.zeros((len(self.t_ns), 3))
         dt_s = (self.t_ns[1:] - self.t_ns[:-1])[:, None] * 1e-9
-        turns[1:] = (0.5 * (gyro[1:] + gyro[:-1]) - gyro_bias_rad_s) * dt_s
-        return running_product(exp(turns))
+        increments[1:] = (0.5 * (gyro[1:] + gyro[:-1]) - gyro_bias_rad_s) * dt_s
+        return running_product(exp(increments))
 
 
 def joined(windows: Sequence[ImuWindow]) -> ImuWindow:

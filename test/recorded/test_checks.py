@@ -15,6 +15,8 @@ MISTAKES = {
     "Acceleration in g": altered.scaled(ACCEL, 1 / 9.81),
     "Angular rate in degrees a second": altered.scaled(GYRO, 180 / np.pi),
     "Gyro and accelerometer swapped": altered.columns_swapped,
+    "Accelerometer negated": altered.scaled(ACCEL, -1),
+    "Wrong lens distortion": altered.distortion_omitted,
     "Gravity removed": altered.gravity_removed,
     "Camera-IMU transform inverted": altered.transform_inverted,
     "Wrong camera-IMU axes": altered.turned([90, 0, 0]),
@@ -38,7 +40,7 @@ def flowing(result):
 
 @pytest.mark.parametrize("name", MISTAKES)
 def test_a_mistake_is_named_by_check_and_by_run(copy, tmp_path, name):
-    copy.frames = [frames[:110] for frames in copy.frames]
+    copy.frames = [frames[: 170 if "negated" in name else 110] for frames in copy.frames]
     MISTAKES[name](copy)
     checked = command("check", copy.write())
     assert checked.exit_code == 1

@@ -122,6 +122,11 @@ def intrinsics_scaled(factors, resolution=None):
     return make
 
 
+def distortion_omitted(copy):
+    for camera in copy.cameras:
+        camera["distortion_coefficients"] = [0.0] * 4
+
+
 def cameras_swapped(copy):
     copy.frames = [frames[: len(copy.frames[1])] for frames in copy.frames[::-1]]
 

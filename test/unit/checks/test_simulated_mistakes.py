@@ -188,6 +188,7 @@ def test_streams_that_match_at_no_offset_are_named():
         (lambda gyro, accel: (gyro, accel * (1, -1, 1)), "as its (x, -y, z)"),
         (lambda gyro, accel: (gyro, accel[[1, 0, 2]] * (-1, 1, 1)), "as its (y, -x, z)"),
         (lambda gyro, accel: (gyro * 2, accel), "Angular rate at a wrong scale"),
+        (lambda gyro, accel: (gyro * 0, accel), "No angular rate"),
     ],
 )
 def test_what_only_the_images_show_of_the_imu_is_named_and_distrusted(change, name):
@@ -321,6 +322,22 @@ def test_the_command_lists_faults_of_the_streams_that_begin_after_its_verdicts(t
     assert "Odd IMU noise values" in result.output
     assert "Strong vibration" in result.output
     assert result.exit_code == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("gain", "spread"), [(1e5, 1), (1e-7, 1), (1, 0), (1, -1)])
+def test_absurd_input_breaks_nothing_and_clears_nothing(gain, spread):
+    """The gyro at an absurd scale, all features on one pixel, or all at random."""
+    rig, events = recorded(HAND_HELD)
+    rng = np.random.default_rng(0)
+
+    def scatter(t_s, tracks):
+        pixels = rng.uniform(0, 470, tracks.pixels.shape) if spread < 0 else 200 + 20 * t_s + 0 * tracks.pixels
+        return tracks if spread > 0 else Tracks(tracks.ids, pixels)
+
+    events = with_tracks(with_imu(events[:1800], lambda gyro, accel: (gain * gyro, accel)), scatter)
+    verdict = watched(rig, events).verdicts().get(Check.GYRO_UNIT)
+    assert not verdict or verdict.status == "fault"
 
 
 def test_a_cropped_image_is_cleared_by_its_turns():
