@@ -202,8 +202,8 @@ def _gyro_motion(pairs: Pairs, gyro: Integral, setup: Setup) -> _GyroMotion:
     chain[:, :3, LOG_GAIN] = -durations_s * apply(R_middle, mean_rates + setup.bias_rad_s @ setup.R_imu_cam)
     chain[:, :3, STABILISATION] = -durations_s * apply(R_middle, quick[:, :_PIECES].mean(1) @ setup.R_imu_cam)
     chain[:, 3:, LENS.start : READOUT + 1] = np.eye(4)
-    covered = covered[:, :_PIECES].all(1, keepdims=True)
-    return _GyroMotion(np.stack(rotations, 1), mean_rates, frame_rates, covered, chain)
+    whole = np.asarray(covered[:, :_PIECES].all(1, keepdims=True))
+    return _GyroMotion(np.stack(rotations, 1), mean_rates, frame_rates, whole, chain)
 
 
 def _linearise(
@@ -288,4 +288,4 @@ def _goodness(N: Array, counts: Array, turns: Array) -> tuple[float, float]:
     order = ratios.argsort()
     cumulative = np.sqrt(np.maximum(seen[order], 0)).cumsum()
     typical = order[cumulative.searchsorted(0.55 * cumulative[-1])]
-    return float(ratios[typical]), float(seen.sum() / (noise.sum() + 1e-20))
+    return float(ratios[typical]), float(seen.sum() / (noise + _MIN_NOISE_RAD**2).sum())

@@ -332,7 +332,9 @@ def test_absurd_input_breaks_nothing_and_clears_nothing(gain, spread):
     rng = np.random.default_rng(0)
 
     def scatter(t_s, tracks):
-        pixels = rng.uniform(0, 470, tracks.pixels.shape) if spread < 0 else 200 + 20 * t_s + 0 * tracks.pixels
+        pixels = (
+            rng.uniform(0, 470, tracks.pixels.shape) if spread < 0 else 200 + 20 * t_s + 0 * tracks.pixels
+        )
         return tracks if spread > 0 else Tracks(tracks.ids, pixels)
 
     events = with_tracks(with_imu(events[:1800], lambda gyro, accel: (gain * gyro, accel)), scatter)
