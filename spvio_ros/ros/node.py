@@ -95,7 +95,9 @@ class SpvioNode(Node):
         """Only the diagnostics' stamps follow /clock, so rclpy need not handle each of its messages."""
         for subscription in list(self.subscriptions):
             if subscription.msg_type is ClockMessage:
-                subscription.callback_group = NotForTheExecutor()
+                # Under Fast DDS, waiting for a subscription's QoS events wakes on each message too.
+                for entity in (subscription, *subscription.event_handlers):
+                    entity.callback_group = NotForTheExecutor()
                 if message := take(subscription):
                     subscription.callback(message)
 

@@ -181,10 +181,10 @@ def test_an_exception_on_a_worker_thread_ends_the_node(ros, flight):
     assert "ZeroDivisionError" in node.log
 
 
-def test_a_fast_clock_is_read_twice_a_second_and_stamps_the_diagnostics(ros):
+def test_a_fast_clock_does_not_wake_the_executor_and_still_stamps_the_diagnostics(ros):
     counting = (
-        "from rclpy.time_source import TimeSource as T; handle = T.clock_callback; "
-        "T.clock_callback = lambda *a: print('clock read', flush=True) or handle(*a)"
+        "from rclpy.executors import Executor as E; nodes = E.get_nodes; "  # asked before each wait
+        "E.get_nodes = lambda self: print('executor woke', flush=True) or nodes(self)"
     )
     node = ros.start_node(program=["-c", f"{IMPORTS}; {counting}; main.main()"], use_sim_time=True)
     clock, reports = (
@@ -192,9 +192,9 @@ def test_a_fast_clock_is_read_twice_a_second_and_stamps_the_diagnostics(ros):
         ros.listen(DiagnosticArray, "/diagnostics"),
     )
     ros.until(lambda: reports and clock.get_subscription_count())
-    start = len(reports)
+    wakes, ticks = node.log.count("executor woke"), len(reports)
     for t_ms in range(1000):
         clock.publish(Clock(clock=time_message(t_ms * 10**6 + 5 * 10**9)))
         time.sleep(0.001)
     ros.until(lambda: reports[-1].header.stamp.sec == 5)
-    assert 0 < node.log.count("clock read") <= len(reports) - start + 2
+    assert 0 < node.log.count("executor woke") - wakes < 20 + 10 * (len(reports) - ticks)
