@@ -1,4 +1,4 @@
-"""Visual-inertial odometry: SP-VIO with dropout repair. Only the names in `__all__` are public."""
+"""Visual-inertial odometry: SP-VIO with dropout repair and a map. Only the names in `__all__` are public."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

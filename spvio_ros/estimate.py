@@ -12,6 +12,8 @@ from spvio_ros.geometry.rotations import to_quaternion
 
 
 class State(str, Enum):
+    """What a pose rests on."""
+
     TRACKING = "tracking"
     COASTING = "coasting"  # on the IMU alone
 
@@ -25,19 +27,19 @@ class Estimate:
 
     t_ns: int  # the frame's stamp; on the IMU's clock, all below is for t_ns + time_offset_s
     state: State
-    position_m: Array
-    R_odom_imu: Array
-    velocity_m_s: Array  # along odom's axes
-    angular_rate_rad_s: Array  # along the IMU's axes, bias removed
-    gyro_bias_rad_s: Array
+    position_m: Array  # (3,)
+    R_odom_imu: Array  # 3 x 3
+    velocity_m_s: Array  # (3,) along odom's axes
+    angular_rate_rad_s: Array  # (3,) along the IMU's axes, bias removed
+    gyro_bias_rad_s: Array  # (3,) along the IMU's axes, as is the next
     accel_bias_m_s2: Array
     covariance: Array = field(default_factory=lambda: np.zeros((15, 15)))  # ordered as in `InitialState`
     pose_covariance: Array  # 6 x 6: position, then rotation about odom's fixed axes
     twist_covariance: Array  # 6 x 6: velocity, then angular rate, both along the IMU's axes
-    T_map_odom: Array  # 4 x 4: what dropout corrections have added up to
+    T_map_odom: Array  # 4 x 4: from `odom` to `map`; what repairs and recognised places have added up to
     time_offset_s: float  # t_imu = t_camera + time_offset_s
-    features: int
-    at_rest: bool
+    features: int  # tracked in this frame
+    at_rest: bool  # the rig is held to be standing still
     scale_known: bool  # False while the motion so far says little of the metric scale
     tracking_ms: float = 0.0  # thread CPU time spent on this frame
     estimation_ms: float = 0.0
@@ -52,9 +54,9 @@ class InitialState:
     """A known state to start from, at the first frame stamped `t_ns` or later."""
 
     t_ns: int
-    position_m: Array
-    R_odom_imu: Array
-    velocity_m_s: Array
+    position_m: Array  # (3,) of the IMU, in `odom`
+    R_odom_imu: Array  # 3 x 3
+    velocity_m_s: Array  # (3,) along odom's axes
     gyro_bias_rad_s: Array = field(default_factory=lambda: np.zeros(3))
     accel_bias_m_s2: Array = field(default_factory=lambda: np.zeros(3))
     # 15 x 15: rotation about odom's axes, velocity, position, gyro bias, accelerometer bias, all as plain
@@ -68,14 +70,16 @@ class Dropout:
 
     start_ns: int  # the first frame that was lost
     end_ns: int  # the first good frame after it; while it lasts, the latest frame
-    cause: str
-    ended: bool = False
-    corrected: bool = False
+    cause: str  # in a few words, such as "black image"
+    ended: bool = False  # vision has returned
+    corrected: bool = False  # repaired by DST-RTS, or joined by a relocalisation
     correction_m: float = 0.0  # how far the correction moved the pose at the end of the gap
 
 
 @dataclass(frozen=True, kw_only=True)
 class BacktrackReport:
+    """What one call of `Odometry.backtrack` did."""
+
     corrected: tuple[Dropout, ...]  # those that this call repaired
     message: str  # each gap and how far it moved the pose, or why there was nothing to do
 

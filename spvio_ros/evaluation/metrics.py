@@ -28,15 +28,15 @@ def resampled(trajectory: Trajectory, t_ns: Array) -> tuple[Array, Trajectory]:
     since_ns, until_ns = t_ns - own_ns[before], own_ns[after] - t_ns
     between = (since_ns >= 0) & (until_ns >= 0) & (since_ns + until_ns < MAX_GAP_NS)
     known = between | (np.minimum(abs(since_ns), abs(until_ns)) < _SAME_STAMP_NS)
-    share = np.clip(since_ns / np.maximum(since_ns + until_ns, 1), 0, 1)[known, None]
+    fraction = np.clip(since_ns / np.maximum(since_ns + until_ns, 1), 0, 1)[known, None]
     p0, p1 = (trajectory.positions_m[index[known]] for index in (before, after))
     R0, R1 = (so3.from_quaternion(trajectory.orientations_xyzw[index[known]]) for index in (before, after))
-    R = R0 @ so3.exp(share * so3.log(so3.transposed(R0) @ R1))
-    return known, Trajectory(t_ns[known], p0 + share * (p1 - p0), so3.to_quaternion(R))
+    R = R0 @ so3.exp(fraction * so3.log(so3.transposed(R0) @ R1))
+    return known, Trajectory(t_ns[known], p0 + fraction * (p1 - p0), so3.to_quaternion(R))
 
 
 def coverage(trajectory: Trajectory, frames_ns: Array) -> float:
-    """The share of frames that have a pose."""
+    """The fraction of frames that have a pose."""
     if not len(trajectory):
         return 0.0
     nearest_ns = trajectory.t_ns[_nearest(trajectory.t_ns, frames_ns)]
@@ -80,14 +80,14 @@ class Comparison:
     def scale_free_ate_m(self) -> float:
         """What is left of the ATE once the estimate's best overall scale is allowed too."""
         offsets_m, true_offsets_m = self._centred()
-        turned_m = true_offsets_m @ self._best_R_odom_world().T
-        return rms(offsets_m * (offsets_m * turned_m).sum() / (offsets_m**2).sum() - turned_m)
+        rotated_m = true_offsets_m @ self._best_R_odom_world().T
+        return rms(offsets_m * (offsets_m * rotated_m).sum() / (offsets_m**2).sum() - rotated_m)
 
     def relative_error(self, segment_m: float) -> tuple[float, float] | None:
         """RMSE in metres and in degrees of the motion over every stretch of true path of this length."""
         ends = _nearest(self.travelled_m, self.travelled_m + segment_m)
-        misfit_m = self.travelled_m[ends] - self.travelled_m - segment_m
-        starts = np.flatnonzero(abs(misfit_m) <= _SEGMENT_TOLERANCE * segment_m)
+        excess_m = self.travelled_m[ends] - self.travelled_m - segment_m
+        starts = np.flatnonzero(abs(excess_m) <= _SEGMENT_TOLERANCE * segment_m)
         if not len(starts):
             return None
 
@@ -95,9 +95,11 @@ class Comparison:
             back = so3.transposed(R[starts])
             return so3.apply(back, positions_m[ends[starts]] - positions_m[starts]), back @ R[ends[starts]]
 
-        step_m, turn = motion(self.positions_m, self.rotations)
-        true_step_m, true_turn = motion(self.true_positions_m, self.true_rotations)
-        return rms(step_m - true_step_m), float(np.degrees(rms(so3.log(so3.transposed(true_turn) @ turn))))
+        step_m, rotation = motion(self.positions_m, self.rotations)
+        true_step_m, true_rotation = motion(self.true_positions_m, self.true_rotations)
+        return rms(step_m - true_step_m), float(
+            np.degrees(rms(so3.log(so3.transposed(true_rotation) @ rotation)))
+        )
 
     def truth_in_odom_m(self) -> Array:
         """The true positions, with the start's position and yaw aligned: what the covariance speaks of."""

@@ -31,7 +31,7 @@ _UNJOINED_P = np.diag([30.0, 30.0, 30.0, 1.0]) ** 2  # between the segments of a
 class ViewInput(NamedTuple):
     """What the odometry has given since the last view."""
 
-    index: int  # of the latest pose in the path
+    pose_index: int  # of the latest pose in the path
     observations: list[Observation]  # the last is the view's own
     drift: Drift
     image: Array | None  # None if this is only to be a node
@@ -95,7 +95,7 @@ class KeyframeMap:
             self._add_keyframes(waited=0)
             self._window.clear()
             self._recogniser.forget()
-        node = self._chain.extend(given.index, estimate.t_ns, given.drift)
+        node = self._chain.extend(given.pose_index, estimate.t_ns, given.drift)
         self._passing.append(node)
         self._window.append(given.observations)
         self._rig = given.rig

@@ -135,12 +135,14 @@ def triangulate(view: View, observations: Sequence[Observation], rig: Rig) -> Ke
     odometry_sigma = np.sqrt(view.estimate.twist_covariance[:3, :3].trace()) / speed_m_s
     shared = norm(np.array([_MIN_SCALE_SIGMA, odometry_sigma, np.median(sigmas[kept]) / prior / 2]))
     return Keyframe(
-        view.estimate.t_ns,
-        view.centre_m,
-        view.R_node_cam[:, 2],
-        float(min(shared, 1.0)),
-        *(values[kept].astype(np.float32) for values in (bearings, inverse_depths, sigmas)),
-        view.descriptors[kept],
+        t_ns=view.estimate.t_ns,
+        centre_m=view.centre_m,
+        axis=view.R_node_cam[:, 2],
+        scale_sigma=min(float(shared), 1.0),
+        bearings=bearings[kept].astype(np.float32),
+        inverse_depths=inverse_depths[kept].astype(np.float32),
+        inverse_depth_sigmas=sigmas[kept].astype(np.float32),
+        descriptors=view.descriptors[kept],
     )
 
 

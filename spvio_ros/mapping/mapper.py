@@ -61,7 +61,7 @@ class Mapper:
             raise InputError("A saved map needs the setting loop_closure. Turn that on, or give no map.")
         self._path, self._config = path, config
         self._map_file = Path(map_file) if map_file else None
-        saved = self._map_file and read_map(self._map_file, config.max_keyframes)
+        saved = read_map(self._map_file, config.max_keyframes) if self._map_file else None
         self._map = KeyframeMap(path, config.max_keyframes, saved)
         self._worker = ThreadPoolExecutor(1, "spvio-mapper")
         self._lock = threading.Lock()

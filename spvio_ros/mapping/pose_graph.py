@@ -309,13 +309,14 @@ class Routes:
 
     def _routes(self, starts: list[int]) -> tuple[Array, Array, Array]:
         """The edges of all routes, the route that each is on, and which routes exist."""
-        steps, joined = [], []
+        steps: list[int] = []
+        joined = []
         for route, node in enumerate(self._anchors[starts].tolist()):
             while (following := self._next[node]) >= 0:
                 steps += node, following, route
                 node = following
             joined.append(node == self._node)
-        nodes, followers, routes = np.array(steps, int).reshape(-1, 3).T
+        nodes, followers, routes = np.array(steps, np.int64).reshape(-1, 3).T
         return self._rows[self._pairs.searchsorted(self._pair(nodes, followers))], routes, np.array(joined)
 
     def _pair(self, a: Array, b: Array) -> Array:

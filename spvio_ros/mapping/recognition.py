@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -83,29 +84,25 @@ class PlaceRecogniser:
         poses, P = implied(self._recent, self._graph, node)
         R = yaw_matrix(poses[:, 3] - self._graph.poses(node)[3], 4)
         P += R @ routes.covariances([match.node for match in self._recent]) @ transposed(R)
-        segments = None
+        tolerances = P + np.diag(_MAP_SIGMAS**2)
         accepted = []
         for k in range(len(self._recent) - len(found), len(self._recent)):
-            agree = (
-                chi_square(difference(poses, poses[k]), P + P[k] + np.diag(_MAP_SIGMAS**2)) < _GATE_CHI_SQUARE
-            )
-            if not agree.all() and segments is None:
-                segments = self._graph.segments()
-            support = [match for match, agrees in zip(self._recent, agree, strict=True) if agrees]
-            # Two parts of the map that nothing yet joins may both hold this place, and are no rivals.
-            rivals = [
-                match
-                for match, agrees in zip(self._recent, agree, strict=True)
-                if not agrees and segments[match.keyframe] == segments[self._recent[k].keyframe]
-            ]
-            if len({match.node for match in support}) >= _MIN_VIEWS and _weight(
-                support
-            ) >= _DOMINANCE * _weight(rivals):
+            agree = chi_square(difference(poses, poses[k]), tolerances + P[k]) < _GATE_CHI_SQUARE
+            support = list(compress(self._recent, agree))
+            rivals = self._in_segment_of(self._recent[k], list(compress(self._recent, ~agree)))
+            views = len({match.node for match in support})
+            if views >= _MIN_VIEWS and _weight(support) >= _DOMINANCE * _weight(rivals):
+                accepted += [match for match in support if not match.accepted]
                 for match in support:
-                    if not match.accepted:
-                        match.accepted = True
-                        accepted.append(match)
+                    match.accepted = True
         return accepted
+
+    def _in_segment_of(self, match: Match, others: list[Match]) -> list[Match]:
+        """Two parts of the map that nothing yet joins may both hold one place, and are no rivals."""
+        if not others:
+            return []
+        segments = self._graph.segments()
+        return [other for other in others if segments[other.keyframe] == segments[match.keyframe]]
 
     def _find(self, view: View, node: int, routes: Routes) -> list[Match]:
         """The likeliest keyframes that the geometry confirms and the odometry allows."""
