@@ -136,8 +136,8 @@ SPVIO_VECTORISED PatchQuality cut_patch(const Image& image, const PatchGrid& gri
   const int size = grid.size;
   const float warp[6] = {1, 0, pixel[0], 0, 1, pixel[1]};
   float wide[kMaxPatchPixels];
-  float grey[kMaxPatchPixels];
-  float descent[6][kMaxPatchPixels];
+  float grey[kMaxPatchPixels] = {};
+  float descent[6][kMaxPatchPixels] = {};
   float weighted[6][kMaxPatchPixels];
   sample(image, rimmed, warp, wide);
   for (int row = 0; row < grid.side; ++row) {
@@ -202,7 +202,7 @@ SPVIO_VECTORISED PatchQuality cut_patch(const Image& image, const PatchGrid& gri
 
 SPVIO_VECTORISED float align_patch(const Image& image, const PatchGrid& grid, const float* patch_template,
                                    float* warp) {
-  float grey[kMaxPatchPixels];
+  float grey[kMaxPatchPixels] = {};
   const float* rows[kTemplateRows];
   for (int k = 0; k < kTemplateRows; ++k) rows[k] = patch_template + k * grid.size;
   float correlation = 0;

@@ -35,6 +35,7 @@ def stand_still(before: Sequence[Tracks], now: Sequence[Tracks], limit_px: float
         if len(old.ids):
             there = np.minimum(old.ids.searchsorted(new.ids), len(old.ids) - 1)
             both = old.ids[there] == new.ids
-            stayed += np.count_nonzero(both & (np.hypot(*(new.pixels - old.pixels[there]).T) < limit_px))
-            common += np.count_nonzero(both)
+            near = np.hypot(*(new.pixels - old.pixels[there]).T) < limit_px
+            stayed += int(np.count_nonzero(both & near))
+            common += int(np.count_nonzero(both))
     return stayed > 0.75 * common

@@ -119,7 +119,7 @@ class Matcher:
         if not found.any():
             return found
         least = self._least_change[slots] = np.minimum(self._least_change[slots], change)
-        limit = max(_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN * median(change[found]))
+        limit = max(_MAX_CHANGE, _MAX_CHANGE_OVER_MEDIAN * float(median(change[found])))
         return found & (change < np.maximum(limit, _MAX_CHANGE_OVER_LEAST * least))
 
     def refresh_templates(self, seen: CameraTracks, correlation: Array) -> None:

@@ -170,4 +170,5 @@ def linearise_views(
     J_pose, J_direction = np.split(J, [6], -1)
     J_point = np.concatenate([J_direction, apply(J_ray, baselines)[..., None]], -1)
     J_optics[..., 0] = apply(J_pose, per_readout)
-    return residuals, J_ray * ranges[..., None, None], J_pose, J_point, J_optics, (in_front | ~seen).all(1)
+    in_front_of_all = np.asarray((in_front | ~seen).all(1))
+    return residuals, J_ray * ranges[..., None, None], J_pose, J_point, J_optics, in_front_of_all
