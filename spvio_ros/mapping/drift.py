@@ -17,6 +17,7 @@ _POSITION_WALK = 0.002  # m/√m
 _YAW_WALK = 0.0004  # rad/√s
 _YAW_WALK_BY_TURN = 0.001  # rad/√rad
 _FLOOR = np.diag([1e-3, 1e-3, 1e-3, 3e-4]) ** 2
+_LOCAL_UPDATE_M = 0.005
 _MIN_BLIND_NS = 450_000_000
 _UNSEEN_SPEED_M_S = 1.0  # while there is no pose at all
 _POSITION_AND_YAW = np.ix_([0, 1, 2, 5], [0, 1, 2, 5])
@@ -46,6 +47,9 @@ class DriftModel:
         self._updates_m = np.zeros(3)
         self._velocity_variance = 0.0
         self.blind: list[BlindStretch] = []  # since the last `take`
+        # What updates have added to the position beyond a local correction. The filter's window moved along
+        # with that part, so it is no baseline for a depth. It grows with the distance from the start.
+        self.jumps_m = np.zeros(3)
 
     def add(self, index: int, estimate: Estimate) -> float:
         """Call once for each pose. Returns how far the step to it may be wrong, in metres."""
@@ -77,6 +81,8 @@ class DriftModel:
         coasted_m = before.position_m + (before.velocity_m_s + estimate.velocity_m_s) * (step_s / 2)
         update_m = math.dist(estimate.position_m, coasted_m)
         self._updates_m += estimate.position_m - coasted_m
+        if update_m > _LOCAL_UPDATE_M:
+            self.jumps_m = self.jumps_m + (estimate.position_m - coasted_m) * (1 - _LOCAL_UPDATE_M / update_m)
         self._velocity_variance += P_velocity.trace() * step_s
         variance = (
             _POSITION_WALK**2 * math.hypot(*estimate.velocity_m_s) * step_s + _UPDATE_GAIN * update_m**2

@@ -32,7 +32,7 @@ _MIN_SCALE_SIGMA = 0.03
 
 
 class Observation(NamedTuple):
-    """One frame's features, and the pose that the filter gave it."""
+    """One frame's features, and the pose that the filter gave it, less the jumps of its position."""
 
     estimate: Estimate
     tracks: tuple[Tracks, ...]  # one a camera

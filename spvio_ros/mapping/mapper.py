@@ -109,7 +109,9 @@ class Mapper:
         if self._config.loop_closure and (self._view_ns is not None or _has_image(frame)):
             self._path.add_drift(self._drift.add(len(self._path) - 1, estimate))
             if estimate.state is State.TRACKING:
-                self._observe(frame, estimate, rig, unrepaired)
+                steady = replace(estimate, position_m=estimate.position_m - self._drift.jumps_m)
+                if self._note(Observation(steady, frame.tracks)):
+                    self._submit_view(frame, rig(), unrepaired())
         while self._pending and self._pending[0][0] <= len(self._path):
             self._show(self._pending.popleft()[1])
 
@@ -181,30 +183,22 @@ class Mapper:
             return [*self._shown.failures, lost]
         return list(self._shown.failures)
 
-    def _observe(
-        self,
-        frame: TrackedFrame,
-        estimate: Estimate,
-        rig: Callable[[], Rig],
-        unrepaired: Callable[[], list[range]],
-    ) -> None:
+    def _note(self, observation: Observation) -> bool:
+        """Keeps a tracked frame for the next view, and tells whether it is to be that view."""
         # A node just after a gap keeps the gap's edge apart from the next one's.
         forced = self._view_ns is None or bool(self._drift.blind)
-        if forced or (estimate.at_rest and not self.state.searching):
+        if forced or (observation.estimate.at_rest and not self.state.searching):
             self._observations = []
-        self._observations.append(Observation(estimate, frame.tracks))
-        spaced = (
-            len(self._observations) >= _MIN_VIEW_FRAMES
-            and frame.t_ns - (self._view_ns or 0) >= _VIEW_PERIOD_NS
-        )
-        if forced or spaced:
-            camera = int(np.argmax([len(tracks.ids) for tracks in frame.tracks]))
-            index, drift = len(self._path) - 1, self._drift.take()
-            given = ViewInput(
-                index, self._observations, drift, frame.images[camera], camera, rig(), unrepaired()
-            )
-            self._submit(partial(self._add_view, given))
-            self._observations, self._view_ns = [], frame.t_ns
+        self._observations.append(observation)
+        waited_ns = observation.estimate.t_ns - (self._view_ns or 0)
+        return forced or (len(self._observations) >= _MIN_VIEW_FRAMES and waited_ns >= _VIEW_PERIOD_NS)
+
+    def _submit_view(self, frame: TrackedFrame, rig: Rig, unrepaired: list[range]) -> None:
+        camera = int(np.argmax([len(tracks.ids) for tracks in frame.tracks]))
+        index, drift = len(self._path) - 1, self._drift.take()
+        given = ViewInput(index, self._observations, drift, frame.images[camera], camera, rig, unrepaired)
+        self._submit(partial(self._add_view, given))
+        self._observations, self._view_ns = [], frame.t_ns
 
     def _add_view(self, given: ViewInput) -> None:
         if not self._broken:

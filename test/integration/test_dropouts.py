@@ -156,16 +156,16 @@ def test_a_dropout_past_max_gap_s_is_left_alone_and_says_so():
 
 
 def test_past_max_gap_s_only_the_poses_take_memory():
-    run = Run(40, [(1, 99)], config=Config(max_gap_s=1)).until(10)
-    events = [event for event in run.events if seconds(event.t_ns) < 40]
+    run = Run(50, [(1, 99)], config=Config(max_gap_s=1)).until(6)
+    events = [event for event in run.events if seconds(event.t_ns) < 50]
     held_bytes = []
     tracemalloc.start()
-    for part in np.array_split(np.arange(len(events)), 2):
+    for part in np.array_split(np.arange(len(events)), 2):  # the first outlasts the checks' history
         run.events = (events[k] for k in part)
         run.until(np.inf).estimates.clear()
         held_bytes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held_bytes[1] - held_bytes[0] < 150 * 500  # each frame's IMU samples would take over 1,000
+    assert held_bytes[1] - held_bytes[0] < 220 * 500  # each frame's IMU samples would take over 1,000
 
 
 @pytest.mark.parametrize("rest_s", [12, 6], ids=["throughout", "then moving"])
@@ -272,7 +272,7 @@ def test_a_failure_of_the_smoother_costs_a_warning_and_no_pose(monkeypatch, auto
 
 def test_a_restart_soon_after_a_gap_does_not_forfeit_its_repair():
     run = Run(26, [(3, 12)]).until(17.5)
-    run.odometry.pipeline.estimation.estimator.filter.agreement.broken = True
+    run.odometry.pipeline.estimation.estimator.filter.divergence.diverged = True
     run.finish()
     assert [dropout.corrected for dropout in run.odometry.dropouts] == [True, True]
     assert run.gain() > 2
