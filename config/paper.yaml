@@ -20,3 +20,4 @@
     estimate_imu_noise: false
     imu_scale_sigma: 0.0
     iterate_updates: false
+    landmark_slide: 0.0

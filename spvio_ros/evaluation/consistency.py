@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from spvio_ros.geometry import rotations as so3
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.odometry import Odometry
 from spvio_ros.sensors.measurements import Event, Frame, WheelSample
+from spvio_ros.sensors.rig import Rig
 from spvio_ros.simulation.simulate import FIRST_FRAME_NS, Simulation
 
 # Rotation (0.1°), body velocity, position, gyro bias and accelerometer bias, in SI units.
@@ -62,6 +63,12 @@ def perturbed(truth: InitialState, seed: int, sigmas: tuple[float, ...] = START_
         accel_bias_m_s2=truth.accel_bias_m_s2 - draw[4],
         covariance=start_covariance(velocity_m_s, sigmas),
     )
+
+
+def as_users_have_it(rig: Rig) -> Rig:
+    """A simulated rig that no longer vouches for its noise values, so that they are learnt as a real one's are."""
+    cameras = tuple(replace(camera, pixel_noise_px=None) for camera in rig.cameras)
+    return replace(rig, cameras=cameras, imu_noise=replace(rig.imu_noise, exact=False))
 
 
 def estimates_of(odometry: Odometry, events: Iterable[Event]) -> Iterator[Estimate]:

@@ -25,7 +25,7 @@ class ClonePolicy:
         moved_px = parallaxes_px(last.bearings, features.bearings, R_world_cam.T @ self._R_world_last)
         if last.lead != features.lead or len(moved_px) < _MIN_SHARED_FEATURES * len(features.bearings.ids):
             return True
-        return 2 * np.count_nonzero(moved_px > self._parallax_px) >= len(moved_px)
+        return 2 * int(np.count_nonzero(moved_px > self._parallax_px)) >= len(moved_px)
 
     def take(self, t_ns: int, features: FrameFeatures, R_world_cam: Array) -> None:
         self._last, self._last_ns, self._R_world_last = features, t_ns, R_world_cam

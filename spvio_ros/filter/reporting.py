@@ -24,7 +24,7 @@ _POSE = np.ix_(np.r_[POS, PHI], np.r_[POS, PHI])
 def estimate_of(source: Filter, frame: TrackedFrame, **fields: Any) -> Estimate:
     state = source.state
     P = state.P[NAV, NAV]
-    rate = source.angular_rate_rad_s, source.sensors.imu.rate_variance(source.imu or frame.imu)
+    rate = source.angular_rate_rad_s, source.sensors.imu.rate_variance(source.imu)
     return Estimate(
         t_ns=frame.t_ns,
         time_offset_s=(state.t_ns - frame.t_ns) * 1e-9,  # as it was before this frame's update
@@ -48,8 +48,8 @@ def calibration_warnings(calibration: Calibration) -> list[str]:
         moved_px = given.fx * norm(refined @ nearest_rotation(bearings.T @ refined).T - bearings).mean()
         if {INTRINSICS, DISTORTION} & {*calibration.rough} and moved_px > _FAR_OFF * given.width_px:
             lines.append(
-                f"The lens calibration of camera {number} is far off, by {moved_px:.1f} px. It was refined to "
-                f"intrinsics {lens.parameters[:4].round(1).tolist()} and distortion "
+                f"The lens calibration of camera {number} is far off, by {moved_px:.1f} px. It was refined "
+                f"to intrinsics {lens.parameters[:4].round(1).tolist()} and distortion "
                 f"{np.round(lens.distortion, 4).tolist()}. Put those in the file, or run `spvio calibrate`."
             )
     return lines

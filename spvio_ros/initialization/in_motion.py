@@ -13,8 +13,8 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
-from spvio_ros.filter.dst_ekf import SensorModels
 from spvio_ros.filter.propagation import ImuModel
+from spvio_ros.filter.sensor_models import SensorModels
 from spvio_ros.filter.state import kalman
 from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.kalman import Measurement

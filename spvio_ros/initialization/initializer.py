@@ -10,8 +10,8 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
-from spvio_ros.filter.dst_ekf import SensorModels
 from spvio_ros.filter.feature_database import FeatureDatabase, FrameFeatures
+from spvio_ros.filter.sensor_models import SensorModels
 from spvio_ros.filter.state.navigation import GAUGE, NAV, NavState
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.filter.update.wheels import WheelReading
@@ -180,7 +180,7 @@ class Initializer:
         """Whether the solution fits the tracks, the IMU and the prior that it came from."""
         nav = found.state.nav
         change = np.concatenate([nav.gyro_bias, nav.accel_bias]) - prior.biases
-        # Still features fit any speed, as points at infinity, so a faulty IMU could pass a start through them.
+        # Still features fit any speed, as points at infinity, so a faulty IMU could pass through them.
         flies_through_still_scene = (
             self._sensors.still_features.all_still and norm(nav.v) > MAX_REST_SPEED_M_S
         )

@@ -14,10 +14,11 @@ from spvio_ros.dropout.detection import DropoutDetector
 from spvio_ros.dropout.log import DropoutLog
 from spvio_ros.dropout.recovery import Recovery
 from spvio_ros.estimate import Estimate, InitialState, State
-from spvio_ros.filter.dst_ekf import Filter, SensorModels
+from spvio_ros.filter.dst_ekf import Filter
 from spvio_ros.filter.health import Checkpoint, Checkpoints
 from spvio_ros.filter.imu_noise import odd_noise_values
 from spvio_ros.filter.reporting import calibration_warnings, estimate_of
+from spvio_ros.filter.sensor_models import SensorModels
 from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import VEL
 from spvio_ros.filter.state.priors import widened_where_guessed
@@ -138,12 +139,12 @@ class Estimator:
             given_ns = given.t_ns + self._switch_on.calibration.time_offset_ns
             if frame.imu.t_ns[0] - given_ns > _MAX_UNMEASURED_START_NS:
                 self._warnings["initial state"] = (
-                    f"The initial state is {(frame.t_ns - given.t_ns) * 1e-9:.3g} s older than the first frame, "
-                    "with no IMU samples to carry it there, so it is taken to be that frame's. Give it the "
-                    "first frame's stamp."
+                    f"The initial state is {(frame.t_ns - given.t_ns) * 1e-9:.3g} s older than the first "
+                    "frame, with no IMU samples to carry it there, so it is taken to be that frame's. Give "
+                    "it the first frame's stamp."
                 )
                 given = replace(given, t_ns=frame.t_ns)
-            self._adopt(known_state(given, self._switch_on, self._config))
+            self._adopt(known_state(given, self._switch_on, self._config), frame)
 
     def _check_health(self, frame: TrackedFrame) -> None:
         if not self.filter or self.mode is Mode.WITHOUT_IMU:
@@ -154,7 +155,7 @@ class Estimator:
             self._recovery.close(state)
             self._fallback = Checkpoint.of(state)
             self._restart(Mode.WITHOUT_IMU, last_ns, _NO_IMU)
-        elif self.filter.divergence.diverged and self.mode in (Mode.TRACKING, Mode.COASTING):
+        elif self.filter.diverged and self.mode in (Mode.TRACKING, Mode.COASTING):
             self._fallback = self._checkpoints.fall_back(state)
             self._restart(Mode.RESTARTING, frame.t_ns, _DISAGREEMENT)
 
@@ -200,11 +201,11 @@ class Estimator:
         assert self.filter
         with self._recovery.smoothly(self.filter.state):
             self.filter.update(frame)
-        self._checkpoints.note(self.filter.state, self.filter.divergence.agreed_ns)
-        if self.filter.was_carried:
+        self._checkpoints.note(self.filter.state, self.filter.agreed_ns)
+        if self.filter.standstill.was_carried:
             self._warnings["carried"] = (
-                "The view stood still while the IMU felt motion, as in a lift. The path follows the IMU there. "
-                "If the rig did not move, check the accelerometer."
+                "The view stood still while the IMU felt motion, as in a lift. The path follows the IMU "
+                "there. If the rig did not move, check the accelerometer."
             )
 
     def _initialize(self, frame: TrackedFrame) -> None:
@@ -221,8 +222,11 @@ class Estimator:
             place_after(start.state, self.filter.state)
         self._recovery.resume_afresh(start)
         self._dropout_detector.resolve()
-        fresh = self._adopt(start.state)
-        fresh.begin(frame, start.at_rest, start.depth_m)
+        fresh = self._adopt(start.state, frame)
+        if start.at_rest:
+            fresh.hold(frame, start.state.add_clone(np.zeros(3)), resting=True)
+        if start.depth_m:
+            fresh.tracks.scene_inverse_depth = 1 / start.depth_m
 
     def _prior(self) -> Prior:
         assert self._switch_on
@@ -235,8 +239,8 @@ class Estimator:
             )
         return self._switch_on
 
-    def _adopt(self, state: FilterState) -> Filter:
-        self.filter = Filter(state, self._sensors, self._config)
+    def _adopt(self, state: FilterState, frame: TrackedFrame) -> Filter:
+        self.filter = Filter(state, self._sensors, self._config, frame)
         self._fallback = None
         self._checkpoints.begin(state)
         self.mode = Mode.TRACKING
@@ -253,7 +257,8 @@ class Estimator:
         self._warnings[cause] = (
             f"The odometry restarted ({cause}): the path has a break there. Run `spvio check` on a recording."
         )
-        self.filter.abandon()
+        self.filter.release()
+        self.filter.landmarks.clear()
         self._await_start(mode)
 
     def _await_start(self, mode: Mode) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from core_bench import additive_error, nav_of, run, slopes, stamp_ns
 
-from spvio_ros import Config, Rig, State
-from spvio_ros.evaluation.consistency import nees, perturbed
+from spvio_ros import Config, State
+from spvio_ros.evaluation.consistency import as_users_have_it, nees, perturbed
 from spvio_ros.geometry.rotations import exp, log, nearest_yaw, norm, transform
 from spvio_ros.simulation.scenarios import SCENARIOS
 from spvio_ros.simulation.simulate import simulate
@@ -75,8 +75,7 @@ def cruising(t_s):
 def test_at_a_steady_road_speed_one_camera_does_not_learn_the_scale():
     """Nothing measures it, so its σ must not fall, as it does with the paper's error definition."""
     simulation = simulate(replace(SCENARIOS["car"], poses=cruising, points=60), duration_s=8)
-    cameras = [replace(camera, pixel_noise_px=None) for camera in simulation.rig.cameras]
-    real = Rig(cameras=cameras, imu_noise=replace(simulation.rig.imu_noise, exact=False))
+    real = as_users_have_it(simulation.rig)
     start = perturbed(simulation.state_at(stamp_ns(0)), seed=0)
     start.covariance[3, 3] += 2.0**2
     ours, papers = (

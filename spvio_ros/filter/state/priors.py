@@ -60,7 +60,7 @@ def widened(calibration: Calibration, name: str) -> Calibration:
 
 
 def widened_where_guessed(calibration: Calibration) -> Calibration:
-    """No calibration puts the centre exactly in the middle of a perfect lens, or the camera exactly on the IMU."""
+    """No calibration finds a perfect lens with its centre in the middle, or the camera right on the IMU."""
     camera = calibration.given.cameras[0]
     lens, names = camera.lens, []
     off_middle_px = abs(2 * lens.cx + 0.5 - lens.width_px) + abs(2 * lens.cy + 0.5 - lens.height_px)

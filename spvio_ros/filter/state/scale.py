@@ -81,7 +81,7 @@ def forget_scale(state: FilterState, P_before: Array) -> None:
     reading = scale_reading(state)
     enlarging = _enlarging(state)
     if reading @ enlarging > _MIN_READING:
-        before = min(reading[: len(P_before)] @ P_before @ reading[: len(P_before)], _MAX_SIGMA**2)
+        before = min(reading @ P_before @ reading, _MAX_SIGMA**2)
         state.P += max(before - reading @ state.P @ reading, 0) * np.outer(enlarging, enlarging)
 
 

@@ -107,8 +107,8 @@ def iterate(
         level = likeliest(measurement)
         step = kalman.update(covariances[level].copy(), [measurement]) - error
         step[: poses.start] = 0
-        step *= _MAX_SHRINKAGE / max(-reading @ step, _MAX_SHRINKAGE)
-        mean_inverse_depth /= 1 + reading @ step
+        step *= _MAX_SHRINKAGE / max(float(-reading @ step), _MAX_SHRINKAGE)
+        mean_inverse_depth /= 1 + float(reading @ step)
         error += step
         before, clones = clones, state.clones.plus(error[poses])
         if _extent_m((clones.p - before.p)[slots]) < _SETTLED_FRACTION * _extent_m(clones.p[slots]):

@@ -1,7 +1,7 @@
 """The SLAM updater: long tracks kept in the state.
 
-A landmark is (α, β, ρ): it lies at basis · (α, β, 1) / ρ in the frame of its anchor clone. Being relative to a
-clone, it is untouched by yaw and shifts of the world, so the null space stays constant and propagation
+A landmark is (α, β, ρ): it lies at basis · (α, β, 1) / ρ in the frame of its anchor clone. Being relative to
+a clone, it is untouched by yaw and shifts of the world, so the null space stays constant and propagation
 never visits it. When the anchor leaves the window, the newest clone takes over.
 """
 
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spvio_ros.arrays import Array
+from spvio_ros.config import Config
 from spvio_ros.filter.feature_database import FrameFeatures, find
 from spvio_ros.filter.state.kalman import Measurement, chi_square_limit
 from spvio_ros.filter.state.scale import scale_reading
@@ -31,8 +32,9 @@ class LandmarkUpdate(NamedTuple):
 
 
 class SlamUpdater:
-    def __init__(self, state: FilterState, mounts: Mounts, gate_sigmas: float) -> None:
-        self._gate_sigmas = gate_sigmas
+    def __init__(self, state: FilterState, mounts: Mounts, config: Config) -> None:
+        self._config = config
+        self._measured_ns = state.t_ns
         self._state, self._mounts = state, mounts
         capacity = len(state.landmarks)
         self.ids = np.full(capacity, _FREE)
@@ -57,11 +59,6 @@ class SlamUpdater:
     def clear(self) -> None:
         self.marginalise(np.flatnonzero(self.ids != _FREE))
 
-    def add_slide(self, sigma_rad: float) -> None:
-        """Lets each landmark move across its ray, as a tracked feature slides off its point."""
-        rows = self._rows(np.flatnonzero(self.ids != _FREE))[:, :2].ravel()
-        self._state.add_variances(rows, sigma_rad**2)
-
     def holds(self, ids: Array) -> Array:
         return find(np.sort(self.ids), ids)[0]
 
@@ -71,6 +68,7 @@ class SlamUpdater:
         in_view, rows = find(features.ids, self.ids)
         self.marginalise(np.flatnonzero(~in_view & (self.ids != _FREE)))
         slots = np.flatnonzero(in_view)
+        self._add_slide(slots, noise_px)
         if not len(slots):
             return LandmarkUpdate([], 0, False)
         pixels, seen = features.pixels[rows, None], features.seen[rows, None]
@@ -87,7 +85,7 @@ class SlamUpdater:
         clones = self._clone_rows(np.full(count, clone)), self._clone_rows(self._anchors[slots])
         columns = np.concatenate([optics, *clones, self._rows(slots)], 1)
         residuals = fit.residuals.reshape(count, height)
-        limits = chi_square_limit(2 * observations.seen.sum(1), self._gate_sigmas)
+        limits = chi_square_limit(2 * observations.seen.sum(1), self._config.gate_sigmas)
         passed, inflations = gate(state, clone, Innovations(J, columns, residuals, limits), fit.in_front)
         self._strikes[slots] = np.where(passed, 0, self._strikes[slots] + 1)
         self.marginalise(slots[self._strikes[slots] >= _MAX_STRIKES])
@@ -129,6 +127,14 @@ class SlamUpdater:
             -J_anchor.reshape(-1, 6),
         )
         state.assign(rows.ravel(), J, slice(0, state.LANDMARKS.stop))
+
+    def _add_slide(self, slots: Array, noise_px: float) -> None:
+        """Lets each landmark move across its ray, as a tracked feature slides off its point."""
+        state, config = self._state, self._config
+        since_s = min((state.t_ns - self._measured_ns) * 1e-9, config.max_clone_interval_s)  # none at rest
+        self._measured_ns = state.t_ns
+        slide_rad = config.landmark_slide * noise_px / state.calibration.given.cameras[0].lens.fx
+        state.add_variances(self._rows(slots)[:, :2].ravel(), slide_rad**2 * since_s)
 
     def _anchor(self, slots: Array, points: Points, anchor: int) -> tuple[Array, Array]:
         """Stores the points relative to an anchor. Returns the Jacobians by their errors and the anchor's."""

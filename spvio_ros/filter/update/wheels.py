@@ -120,8 +120,8 @@ class WheelUpdater:
             )
         if self._most_slip_fraction > _MAX_SLIP_FRACTION:
             lines.append(
-                "The wheels disagree with the camera and the IMU for long, and are left out there. Check that "
-                "their frame has x forward and z up, that the speed is in m/s, and that they do not slip."
+                "The wheels disagree with the camera and the IMU for long, and are left out there. Check "
+                "that their frame has x forward and z up, that the speed is in m/s, and that they grip."
             )
         return lines
 

@@ -1,4 +1,4 @@
-"""Zero-velocity detection and updates (ZUPT). Rest is a hypothesis that the IMU can refute, and a crowd cannot."""
+"""Zero-velocity detectors and measurements (ZUPT). The IMU can refute a rest, and a crowd cannot."""
 
 from __future__ import annotations
 

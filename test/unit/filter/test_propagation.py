@@ -1,5 +1,6 @@
 """The IMU's model and what is reported of it, against exact motion, finite differences and sampling."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -12,18 +13,17 @@ from core_bench import (
     imu_window,
     nav_of,
     random_covariance,
-    run,
     slopes,
     stamp_ns,
+    state_with_clones,
 )
 
 from spvio_ros import Config, ImuNoise
-from spvio_ros.filter.earth import earth_rate_rad_s
-from spvio_ros.filter.prediction import predict
-from spvio_ros.filter.propagation import ImuModel
+from spvio_ros.filter.propagation import ImuModel, earth_rate_rad_s
 from spvio_ros.filter.reporting import motion_fields
+from spvio_ros.filter.state.calibration import IMU_SCALE
+from spvio_ros.filter.state.navigation import NAV
 from spvio_ros.geometry.rotations import exp
-from spvio_ros.sensors.measurements import ImuSample
 from spvio_ros.simulation.simulate import simulate
 from spvio_ros.sync.imu_window import ImuWindow
 
@@ -56,7 +56,12 @@ def test_the_dst_error_is_the_papers_and_converts_to_plain_differences():
 
 @pytest.mark.parametrize("config", [Config(), ON_EARTH], ids=["still Earth", "turning Earth"])
 def test_an_ideal_imu_integrates_to_the_true_motion(config):
-    simulation = simulate("car", duration_s=4, imu_noise=NOISELESS, earth_rate_rad_s=earth_rate_rad_s(config))
+    simulation = simulate(
+        "car",
+        duration_s=4,
+        imu_noise=NOISELESS,
+        earth_rate_rad_s=config.earth_rotation * earth_rate_rad_s(config),
+    )
     start, true = (nav_of(simulation.state_at(stamp_ns(t_s))) for t_s in (0.001, 3.999))  # between samples
     imu = imu_window(simulation.events()).between(stamp_ns(0.001), stamp_ns(3.999))
     error = additive_error(true, ImuModel(NOISELESS, config).propagate(start, imu).end)
@@ -107,7 +112,7 @@ def test_a_real_imus_noise_is_floored_and_an_exact_ones_is_not():
     floors = Config(min_gyro_noise=0.01, min_accel_noise=0.1)
     stated = added(floors, gyro_noise_density=0.01, accel_noise_density=0.1, exact=True)
     assert_close(added(floors), stated)
-    assert_close(added(floors, exact=True), added(Config(min_gyro_noise=0, min_accel_noise=0)))
+    assert_close(added(floors, exact=True), added(Config()))
 
 
 def test_the_reported_covariances_are_those_of_the_reported_values():
@@ -125,36 +130,18 @@ def test_the_reported_covariances_are_those_of_the_reported_values():
     assert_close(fields["twist_covariance"], J_twist @ P @ J_twist.T + np.diag([0, 0, 0, 0.5, 0.5, 0.5]))
 
 
-@pytest.fixture(scope="module")
-def ahead():
-    """An estimate far from the origin, a second of samples after it, and the truth at their end."""
-    simulation = simulate("car", duration_s=1.2, imu_noise=NOISELESS, origin_m=(300, -400, 20))
-    rig, truth = replace(simulation.rig, time_offset_s=0.02), simulation.state_at(stamp_ns(0.02))
-    first = run(rig, simulation.events(duration_s=0.1), start=replace(truth, t_ns=stamp_ns(0)))[1][0]
-    samples = [e for e in simulation.events() if isinstance(e, ImuSample) and e.t_ns <= stamp_ns(1)]
-    return rig, first, samples, simulation.state_at(stamp_ns(1))
+def test_the_scale_errors_enter_the_propagation_as_finite_differences_say():
+    model, imu, state = ImuModel(NOISELESS, Config()), swerving(0.2, 201), state_with_clones(0)
+    state.t_ns, size = 0, IMU_SCALE.stop
+    state.P[:size, :size] = P = random_covariance(size)
 
+    def advanced(error):
+        moved = deepcopy(state)
+        moved.correct(np.pad(error, (0, len(state.P) - size)))
+        model.advance(moved, int(imu.t_ns[-1]), imu)
+        return moved
 
-def test_a_prediction_skips_old_and_broken_samples_and_reaches_the_truth(ahead):
-    rig, first, samples, truth = ahead
-    broken = ImuSample(stamp_ns(1.01), np.full(3, np.nan), np.zeros(3))
-    found = predict(first, [*samples, broken], rig, Config())
-    assert (found.t_ns, found.time_offset_s) == (truth.t_ns, 0)
-    assert np.abs(additive_error(nav_of(truth), nav_of(found))).max() < 1e-3
-    assert predict(first, samples[:10], rig, Config()) is first
-
-
-def test_a_prediction_carries_the_covariance(ahead):
-    rig, first, samples, _ = ahead
-    first = replace(first, covariance=random_covariance(15))
-    end = predict(first, samples, rig, Config())
-
-    def error_at_end(error):
-        turn, *steps = error.reshape(5, 3)
-        names = "velocity_m_s", "position_m", "gyro_bias_rad_s", "accel_bias_m_s2"
-        changes = {name: getattr(first, name) + step for name, step in zip(names, steps, strict=True)}
-        moved = replace(first, R_odom_imu=exp(turn) @ first.R_odom_imu, **changes)
-        return additive_error(nav_of(predict(moved, samples, rig, Config())), nav_of(end))
-
-    J = slopes(error_at_end, 15)
-    assert_close(end.covariance, J @ first.covariance @ J.T, 1e-5)
+    after = advanced(np.zeros(size))
+    J = slopes(lambda e: advanced(e).nav.minus(after.nav), size)
+    assert np.abs(J[:, IMU_SCALE]).max() > 0.1
+    assert_close(after.P[NAV, NAV], J @ P @ J.T, 1e-4)

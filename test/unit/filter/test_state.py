@@ -5,16 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from core_bench import assert_close, random_covariance, slopes, state_with_clones
+from core_bench import NOISELESS, assert_close, random_covariance, slopes, state_with_clones
 
+from spvio_ros import Config
+from spvio_ros.filter.propagation import ImuModel
 from spvio_ros.filter.state import kalman
+from spvio_ros.filter.state.calibration import PROBES, STAMP_JITTER
 from spvio_ros.filter.state.error_models import ERROR_MODELS
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import GAUGE
+from spvio_ros.filter.state.priors import INTRINSICS, widen_refuted_prior, widened
 from spvio_ros.filter.update import zero_velocity
+from spvio_ros.filter.update.wheels import WheelReading, wheel_measurement
 from spvio_ros.geometry.rotations import apply, exp, log, transposed
+from spvio_ros.sync.imu_window import ImuWindow
 
 RATE_RAD_S = np.array([0.5, -0.3, 0.8])
+JITTER_S = 0.4
 YAW = exp(np.array([0, 0, 2.0]))
 
 
@@ -27,9 +34,17 @@ def corrected(state, error):
 def error_between(true, state):
     turns = true.R_clones @ transposed(state.R_clones)
     clones = np.hstack([log(turns), true.p_clones - apply(turns, state.p_clones)])
-    pinned = [true.imu_clone.minus(state.imu_clone)] if state.imu_clone else []
+    imu_clone = [true.imu_clone.minus(state.imu_clone)] if state.imu_clone else []
     calibration = true.calibration.minus(state.calibration)
-    return np.concatenate([true.nav.minus(state.nav), calibration, clones.ravel(), *pinned])
+    return np.concatenate(
+        [
+            true.nav.minus(state.nav),
+            (true.probes - state.probes)[PROBES],
+            calibration,
+            clones.ravel(),
+            *imu_clone,
+        ]
+    )
 
 
 def assert_covariance_follows(state, change):
@@ -61,14 +76,15 @@ def test_cloning_with_the_time_offset_and_the_extrinsics():
 
     def clone_at_the_true_instant(true):
         nav, late_s = true.nav, true.calibration.time_offset_s - state.calibration.time_offset_s
+        late_s -= JITTER_S * true.calibration.offsets[STAMP_JITTER.start]
         true.nav = replace(nav, R=nav.R @ exp(RATE_RAD_S * late_s), p=nav.p + nav.v * late_s)
-        true.add_clone(RATE_RAD_S)
+        true.add_clone(RATE_RAD_S, JITTER_S)
         true.nav = nav
 
     assert_covariance_follows(state, clone_at_the_true_instant)
 
 
-def test_pinning(state):
+def test_cloning_the_whole_imu_state(state):
     assert_covariance_follows(state, lambda s: s.clone_imu())
 
 
@@ -118,17 +134,19 @@ def test_a_new_gauge_keeps_what_is_known_of_the_rest(state):
     assert_close(covariance_of_body_terms(), before)
 
 
-def test_a_jolt_turns_a_clone_about_its_own_centre(state):
+def test_noise_turns_a_clone_about_its_own_centre(state):
     state.P[:] = 0
-    state.jolt(2, np.array([0.1, 0.2, 0.3]))
+    state.add_turn_noise(2, 0.1, None)
+    state.inflate(2, 0.1, 0.2, 0.3)
     J = slopes(lambda e: corrected(state, e).p_clones[2], len(state.P))
-    assert_close(J @ state.P @ J.T, 0.2**2 * np.eye(3))
+    assert_close(J @ state.P @ J.T, 1.25 * 0.2**2 * np.eye(3))
 
 
-def test_a_doubt_about_scale_alone_remains_one_through_a_correction():
+def test_an_error_in_scale_alone_remains_one_through_a_correction():
     def enlarging():
         error = np.zeros(len(state.P))
-        error[3:9], error[state.IMU_CLONE][3:9] = ([*nav.v, *nav.p] for nav in (state.nav, state.imu_clone))
+        for rows, nav in (slice(0, 15), state.nav), (state.IMU_CLONE, state.imu_clone):
+            error[rows][3:9] = *nav.v, *nav.p + nav.R @ state.calibration.p_imu_cam
         error[state.CLONES].reshape(-1, 6)[:, 3:] = state.p_clones
         error[state.LANDMARKS][2::3] = -state.landmarks[:, 2]
         return np.outer(error, error)
@@ -136,9 +154,9 @@ def test_a_doubt_about_scale_alone_remains_one_through_a_correction():
     state = state_with_clones(5, landmarks=2)
     state.landmarks[:, 2] = 0.2, 0.5
     state.clone_imu()
-    state.P = enlarging()
-    ERROR_MODELS["dst_scale"](state, np.random.default_rng(0).normal(0, 1e-4, len(state.P)), [])
-    assert_close(state.P, enlarging(), 1e-6)
+    state.P, moving = enlarging(), enlarging().diagonal() > 0
+    ERROR_MODELS["dst_scale"](state, np.random.default_rng(0).normal(0, 1e-3, len(state.P)) * moving, [])
+    assert_close(state.P / state.P.trace(), enlarging() / enlarging().trace(), 2e-5)
 
 
 def test_the_standstill_jacobians(state):
@@ -167,11 +185,52 @@ def test_the_update_is_the_textbooks():
     assert_close(kalman.chi_square(P, parts[0]), residual[:2] @ np.linalg.solve(S[:2, :2], residual[:2]))
 
 
-def test_a_loosened_lever_arm_leaves_the_camera_as_sure_as_it_was():
-    plain, loosened = state_with_clones(3), state_with_clones(3)
-    loosened.loosen_lever_arm(0.5, np.array([0.3, -0.2, 0.1]))
-    for state in plain, loosened:
-        state.add_clone(np.zeros(3))
-    arm = slice(19, 22)
-    assert_close(loosened.P[arm, arm] - plain.P[arm, arm], 0.25 * np.eye(3))
-    assert_close(loosened.P[plain.CLONES, plain.CLONES], plain.P[plain.CLONES, plain.CLONES])
+def test_widening_a_prior_gives_what_the_wider_one_would_have_from_the_start():
+    rng, tight, wide = np.random.default_rng(0), state_with_clones(0), state_with_clones(0)
+    wide.calibration = widened(wide.calibration, INTRINSICS)
+    H = rng.normal(size=(12, tight.OPTICS.stop - tight.OPTICS.start)) / tight.calibration.sigmas[
+        tight.OPTICS
+    ].clip(1e-3)
+    truth = np.zeros(H.shape[1])
+    truth[1] = 0.02  # the focal length, at ten times its σ
+    for state in tight, wide:
+        state.P[state.CALIBRATION, state.CALIBRATION] = np.diag(
+            state.calibration.sigmas[state.CALIBRATION] ** 2
+        )
+        state.correct(state.update([Measurement(H, H @ truth, state.OPTICS)]))
+    assert widen_refuted_prior(deepcopy(wide)) is None
+    tight.correct(widen_refuted_prior(tight))
+    assert tight.calibration.rough == (INTRINSICS,)
+    sigmas = wide.calibration.sigmas[wide.OPTICS].clip(1e-9)
+    assert_close(*(s.calibration.offsets[s.OPTICS] / sigmas for s in (tight, wide)))
+    assert_close(*(s.P[s.OPTICS, s.OPTICS] / np.outer(sigmas, sigmas) for s in (tight, wide)))
+
+
+def test_the_wheels_jacobian(state):
+    t_ns = np.arange(6) * 1_000_000
+    imu = ImuWindow(t_ns, np.tile([0.3, -0.2, 0.5, 1, 2, 9, 0, 0], (6, 1)))
+
+    def measured(true):
+        return wheel_measurement(true, imu, WheelReading(0.7, 0.4), np.array([0, 0, -9.81]), 0.01)
+
+    found = measured(state)
+    expected = slopes(lambda e: -measured(corrected(state, e)).residual, len(state.P))
+    # H leaves out what the errors do within the 5 ms between two frames, which is at most g · 2.5 ms.
+    assert_close(found.H, expected[:, found.columns], 0.03)
+    assert not (found.H @ state.gauge_directions()[found.columns]).any()
+
+
+def test_the_windows_noise_is_what_propagating_with_it_would_have_added():
+    def flown(noise):
+        state, model = state_with_clones(0), ImuModel(noise, Config(gravity_m_s2=1))
+        state.P[:], state.nav = 0, replace(state.nav, gyro_bias=np.zeros(3))
+        imu = ImuWindow(np.arange(301) * 1_000_000, np.zeros((301, 8)))
+        for t_ns in imu.t_ns[::100].tolist():
+            model.advance(state, t_ns, imu)
+            state.add_clone(np.zeros(3))
+        return state
+
+    for part, name in enumerate(("gyro_noise_density", "accel_noise_density")):
+        state = flown(replace(NOISELESS, **{name: 1.0}))
+        rows = np.r_[0:9, state.CLONES]
+        assert_close(state.window_noise()[part][np.ix_(rows, rows)], state.P[np.ix_(rows, rows)], 0.1)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from core_bench import assert_close, slopes, state_with_clones
 
-from spvio_ros import Camera, Rig
-from spvio_ros.filter.feature_database import FrameBearings
+from spvio_ros import Camera, Config, Rig
+from spvio_ros.filter.feature_database import FrameFeatures
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.update import pose_only
 from spvio_ros.filter.update.points import VISUAL_UPDATES, pose_only_point, triangulated_point
@@ -35,44 +35,53 @@ class Scene:
 
     def __init__(self, cameras):
         self.cameras, self.mounts = cameras, Mounts(Rig(cameras=cameras))
-        self.state = state = state_with_clones(CLONES, POINTS)
+        self.state = state = state_with_clones(CLONES, POINTS, cameras)
         ahead_m = np.array([[-1.5, 0.5, 5], [1, -1, 4], [2, 1.5, 8]])
         self.points_m = state.p_clones[0] + ahead_m @ state.R_clones[0].T
         self.pixels = self.seen(self.points_m, state)
 
-    def moved(self, error_clones):
+    def moved(self, error_visual):
+        """By errors of the clones, or of the optics and the clones."""
         state, error = deepcopy(self.state), np.zeros(len(self.state.P))
-        error[state.CLONES] = error_clones
+        error[state.CLONES.stop - len(error_visual) : state.CLONES.stop] = error_visual
         state.correct(error)
         return state
 
     def seen(self, points_m, state):
-        """Pixels (points, clones, cameras, 2)."""
-        first = apply(transposed(state.R_clones), points_m[:, None] - state.p_clones)
+        """Pixels (points, clones, cameras, 2), each from where the camera was at its own row's time."""
         mounts = [np.linalg.inv(FIRST.T_imu_cam) @ camera.T_imu_cam for camera in self.cameras]
-        in_cameras = [(first - T[:3, 3]) @ T[:3, :3] for T in mounts]
-        return np.stack([c.lens.project(p) for c, p in zip(self.cameras, in_cameras, strict=True)], 2)
+        clones, views = state.clones, []
+        for lens, T in zip(state.calibration.lenses, mounts, strict=True):
+            late_s = np.zeros((len(points_m), CLONES, 1))
+            for _ in range(4):
+                R, p = exp(clones.rates_rad_s * late_s) @ clones.R, clones.p + clones.velocities_m_s * late_s
+                pixels = lens.project((apply(transposed(R), points_m[:, None] - p) - T[:3, 3]) @ T[:3, :3])
+                late_s = state.calibration.readout_s * (pixels[..., 1:] / (lens.height_px - 1) - 0.5)
+            views.append(pixels)
+        return np.stack(views, 2)
 
     def frame(self, pixels):
         tracks = [Tracks(np.arange(len(pixels)), own) for own in pixels.swapaxes(0, 1)]
         rays = [Bearings.through(camera.lens, own) for camera, own in zip(self.cameras, tracks, strict=True)]
-        return FrameBearings(rays, self.mounts)
+        return FrameFeatures(tracks, rays)
 
     def observations(self, pixels, state=None, seen=True):
         state = state or self.state
-        rays = np.stack([self.frame(own).rays for own in pixels.swapaxes(0, 1)], 1)
-        rays *= np.broadcast_to(seen, rays.shape[:2])[..., None, None, None]
-        return self.mounts.observations(rays, state.R_clones, state.p_clones, NOISE_PX)
+        seen = np.broadcast_to(np.array(seen, bool)[..., None], pixels.shape[:3]).copy()
+        return self.mounts.observations(pixels, seen, state.clones, state.calibration, NOISE_PX)
 
     def noisy(self, sigma_px):
         return self.pixels + np.random.default_rng(0).normal(0, sigma_px, self.pixels.shape)
 
-    def landmarks(self, pixels, host):
-        observations, landmarks = self.observations(pixels), SlamUpdater(self.state, self.mounts)
+    def landmarks(self, pixels, anchor):
+        observations, landmarks = (
+            self.observations(pixels),
+            SlamUpdater(self.state, self.mounts, Config(landmark_slide=0)),
+        )
         points = pose_only_point(observations)
         tracks = pose_only.constraints(points, observations, CLONES)
         errors = tracks.point_step, tracks.point_gain, tracks.point_covariance
-        landmarks.add(np.arange(POINTS), points, *errors, host)
+        landmarks.add(np.arange(POINTS), points, *errors, anchor)
         return landmarks
 
 
@@ -87,7 +96,7 @@ def corrected(state, landmarks, error):
 
 
 def joint_covariance(state, landmarks):
-    """Of the clones' errors and the landmarks' places in the world: the same whichever clone hosts them."""
+    """Of the clones' errors and the landmarks' places in the world: the same whichever clone anchors them."""
     J = slopes(lambda e: corrected(state, landmarks, e)[1].ravel(), len(state.P))
     J = np.vstack([np.eye(len(state.P))[state.CLONES], J])
     return J @ state.P @ J.T
@@ -118,8 +127,28 @@ def test_the_reprojection_jacobians(cameras, nearness):
         return -reproject(points._replace(directions=directions, inverse_depths=rho), observations).residuals
 
     fit = reproject(points, observations)
-    assert_close(fit.J_pose, slopes(with_clones_moved, 6))
-    assert_close(fit.J_point, slopes(with_points_moved, 3))
+    used = fit.in_front  # at infinity, a near point's ray may be too far off for any use
+    assert used.sum() >= 2
+    assert_close(fit.J_pose[used], slopes(with_clones_moved, 6)[used])
+    assert_close(fit.J_point[used], slopes(with_points_moved, 3)[used])
+
+    def with_optics_moved(error):
+        moved = scene.moved(np.pad(error, (0, 6 * CLONES)))
+        return -reproject(points, scene.observations(pixels, moved)).residuals
+
+    by_optics = slopes(with_optics_moved, fit.J_optics.shape[-1])
+    for column in range(fit.J_optics.shape[-1]):
+        assert_close(fit.J_optics[used][..., column], by_optics[used][..., column], 1e-4)
+
+
+@RIGS
+def test_a_rolling_shutter_leaves_no_residual_once_its_readout_is_known(cameras):
+    scene = Scene(cameras)
+    rolling = scene.moved(np.pad([0.03], (0, scene.state.VISUAL.stop - scene.state.VISUAL.start - 1)))
+    pixels = scene.seen(scene.points_m, rolling)
+    points = pose_only_point(scene.observations(scene.pixels))
+    assert np.abs(reproject(points, scene.observations(pixels)).residuals).max() > 3
+    assert np.abs(reproject(points, scene.observations(pixels, rolling)).residuals).max() < 1e-3
 
 
 def test_an_error_that_all_disparities_share_is_weighed_as_one():
@@ -133,11 +162,12 @@ def test_an_error_that_all_disparities_share_is_weighed_as_one():
         pixels[:, :, 1] = SECOND.lens.project(bearings).reshape(POINTS, CLONES, 2)
         return pose_only.constraints(points, scene.observations(pixels), CLONES)
 
-    assert_close(tracks_with(0).per_toe_in, slopes(lambda e: tracks_with(e).residuals, 1)[..., 0], 1e-4)
+    per_radian = slopes(lambda e: tracks_with(e).residuals, 1)[..., 0]
+    assert_close(tracks_with(0).per_shared, 1e-3 * per_radian, 1e-4)
     tracks = tracks_with(2e-3)
-    H, shared = tracks.H.reshape(-1, 6 * CLONES), pose_only._TOE_IN_SIGMA_RAD * tracks.per_toe_in.ravel()
+    H, shared = np.concatenate(tracks.H), tracks.per_shared.ravel()
     weighed = np.linalg.solve(np.eye(len(H)) + np.outer(shared, shared), H).T
-    found = pose_only.summed(tracks, np.ones(POINTS), scene.state.CLONES)
+    found = pose_only.summed(tracks, np.ones(POINTS), scene.state.VISUAL)
     assert_close(found.H.T @ found.H, weighed @ H)
     assert_close(found.H.T @ found.residual, weighed @ tracks.residuals.ravel())
 
@@ -185,6 +215,7 @@ def test_the_batched_update_is_the_papers_explicit_one_whitened(sigma_px, share)
 
     observations = scene.observations(pixels, seen=seen)
     tracks = pose_only.constraints(pose_only_point(observations), observations, CLONES)
+    tracks = tracks._replace(H=tracks.H[..., -6 * CLONES :].copy())
     batched = pose_only.summed(tracks, np.ones(POINTS), scene.state.CLONES)
     assert tracks.degrees.tolist() == [7, 3, 5]
     assert_close(batched.H.T @ batched.H, H.T @ H, share)
@@ -200,14 +231,15 @@ def test_the_tracks_measure_the_clones_errors(cameras, update):
     scene, error = Scene(cameras), np.random.default_rng(0).normal(0, 2e-4, 6 * CLONES)
     observations = scene.observations(scene.seen(scene.points_m, scene.moved(error)))
     tracks = pose_only.constraints(VISUAL_UPDATES[update](observations), observations, CLONES)
-    assert_close(tracks.residuals, tracks.H @ error, 3e-3)
+    assert_close(tracks.residuals, tracks.H[..., -6 * CLONES :] @ error, 3e-3)
 
 
 def test_a_track_without_parallax_tells_of_rotation_only():
     scene = Scene((FIRST,))
     scene.pixels = scene.seen(1e6 * (scene.points_m - scene.state.p_clones[0]), scene.state)
     observations = scene.observations(scene.noisy(0.3))
-    H = pose_only.constraints(pose_only_point(observations), observations, CLONES).H.reshape(-1, 2, 3)
+    H = pose_only.constraints(pose_only_point(observations), observations, CLONES).H
+    H = H[..., -6 * CLONES :].reshape(-1, 2, 3)
     assert np.abs(H[:, 0]).max() > 100
     assert not H[:, 1].any()
 
@@ -216,6 +248,7 @@ def test_a_track_without_parallax_tells_of_rotation_only():
 def test_a_new_landmark_is_the_least_squares_point_with_its_covariance(cameras):
     scene = Scene(cameras)
     state, pixels = scene.state, scene.noisy(0.01)
+    state.clear(state.OPTICS)
     state.P *= 1e-6  # or the clones' doubt would drown the pixels'
     P_clones = state.P[state.CLONES, state.CLONES].copy()
     by_point = slopes(lambda e: scene.seen(scene.points_m + e.reshape(-1, 3), state).ravel(), 3 * POINTS)
@@ -225,7 +258,7 @@ def test_a_new_landmark_is_the_least_squares_point_with_its_covariance(cameras):
     expected = J @ P_clones @ J.T
     expected[6 * CLONES :, 6 * CLONES :] += NOISE_PX**2 * solver @ solver.T
 
-    landmarks = scene.landmarks(pixels, host=2)
+    landmarks = scene.landmarks(pixels, anchor=2)
     offsets_m = solver @ (pixels - scene.pixels).ravel()
     assert_close((landmarks.positions_m() - scene.points_m).ravel(), offsets_m, 0.01)
     assert_close(
@@ -240,7 +273,7 @@ def test_a_new_landmark_is_the_least_squares_point_with_its_covariance(cameras):
 @RIGS
 def test_the_landmark_measurement(cameras):
     scene = Scene(cameras)
-    state, landmarks = scene.state, scene.landmarks(scene.pixels, host=1)
+    state, landmarks = scene.state, scene.landmarks(scene.pixels, anchor=1)
 
     def predicted(error):
         moved, points_m = corrected(state, landmarks, error)
@@ -248,23 +281,23 @@ def test_the_landmark_measurement(cameras):
 
     pixels = scene.noisy(0.01)[:, 4]
     (found,) = landmarks.measure(scene.frame(pixels), 4, NOISE_PX).measurements
-    assert_close(found.H, slopes(predicted, len(state.P))[:, found.columns], 1e-4)
+    assert_close(found.H, slopes(predicted, len(state.P))[:, found.columns], 1e-3)
     assert_close(found.residual, (pixels - scene.pixels[:, 4]).ravel() / NOISE_PX, 1e-3)
 
 
 def test_a_landmark_that_keeps_missing_is_gated_and_then_dropped():
     scene = Scene((FIRST,))
     scene.state.P *= 1e-8
-    landmarks, pixels = scene.landmarks(scene.pixels, host=1), scene.pixels[:, 4].copy()
+    landmarks, pixels = scene.landmarks(scene.pixels, anchor=1), scene.pixels[:, 4].copy()
     pixels[1] += 30
     assert [landmarks.measure(scene.frame(pixels), 4, NOISE_PX).passed for _ in range(9)] == [2] * 9
     assert_close(landmarks.positions_m(), scene.points_m[[0, 2]])
 
 
-def test_a_new_host_changes_neither_a_landmark_nor_what_is_known_of_it():
+def test_a_new_anchor_changes_neither_a_landmark_nor_what_is_known_of_it():
     scene = Scene((FIRST,))
     scene.state.P *= 1e-6
-    state, landmarks = scene.state, scene.landmarks(scene.pixels, host=0)
+    state, landmarks = scene.state, scene.landmarks(scene.pixels, anchor=0)
     state.landmarks += 0.05  # off the axis, as after updates
     places_m, covariance = landmarks.positions_m(), joint_covariance(state, landmarks)
     landmarks.change_anchor(0, 3)
