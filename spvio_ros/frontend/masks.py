@@ -30,9 +30,9 @@ class ImageMask:
         self.for_corners = _eroded(usable, radius_px // 2 + 2)
 
     def allows(self, pixels: Array) -> Array:
-        """For finite pixels (n, 2) of a pyramid's fine image."""
+        """For pixels (n, 2) of a pyramid's fine image."""
         height, width = self._for_tracks.shape
-        u, v = np.minimum(np.maximum(pixels / 2 + 0.5, 0), (width - 1, height - 1)).astype(int).T
+        u, v = np.fmin(np.fmax(pixels / 2 + 0.5, 0), (width - 1, height - 1)).astype(int).T
         return self._for_tracks[v, u] > 0
 
 

@@ -89,11 +89,15 @@ class Tracker:
         for camera in pyramids.keys() - {lead}:
             by_camera[camera] = self._match_stereo(lead, seen, camera, pyramids[camera])
         self._seen = {camera: seen for camera, seen in by_camera.items() if len(seen.slots) >= MIN_FEATURES}
-        return {camera: self._reported(seen) for camera, seen in self._seen.items()}, int(followed)
+        return {camera: self._reported(camera) for camera in self._seen}, int(followed)
 
-    def _reported(self, seen: CameraTracks) -> Tracks:
-        rows = np.flatnonzero(~self._robot_body.withheld[seen.slots])[: self._max_features]
-        return Tracks(self._ids[seen.slots[rows]], seen.pixels[rows] * float(seen.pyramid.scale))
+    def _reported(self, camera: int) -> Tracks:
+        seen = self._seen[camera]
+        pixels = seen.pixels * float(seen.pyramid.scale)
+        # The field of a lens that is being refined may shrink for a while.
+        usable = self._lenses[camera].valid(pixels) & ~self._robot_body.withheld[seen.slots]
+        rows = np.flatnonzero(usable)[: self._max_features]
+        return Tracks(self._ids[seen.slots[rows]], pixels[rows])
 
     def _follow(self, camera: int, pyramid: Pyramid, motion: Motion) -> tuple[CameraTracks, Array]:
         """The features that are found again in one camera, and their correlations."""
@@ -142,9 +146,8 @@ class Tracker:
         lens, other = self._lenses[source], self._lenses[target]
 
         def moved(pixels: Array) -> Array:
-            return np.clip(
-                other.project(lens.bearings(pixels * scale) @ R_target_source.T) / scale, -1e5, 1e5
-            )
+            bearings = lens.bearings(pixels * scale) @ R_target_source.T
+            return np.clip(other.project(bearings) / scale, -1e5, 1e5)
 
         if source == target and 3 - R_target_source.trace() < _SLIGHT_TURN_RAD**2:
             return warps_at(moved(seen.pixels))

@@ -127,6 +127,26 @@ def test_no_feature_lies_beyond_a_fisheyes_field():
     for frame in processed(rig, events):
         assert len(frame.tracks[0].ids) > 60
         assert narrowed.valid(frame.tracks[0].pixels).all()
+    assert narrowed.valid(processed(simulation.rig, events, (narrowed,))[-1].tracks[0].pixels).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("width_px", "height_px", "radius_px"), [(32, 32, 15), (33, 300, 4), (480, 360, 7)])
+def test_wild_images_and_a_wild_gyro_give_sound_tracks_or_a_loss(width_px, height_px, radius_px):
+    simulation, events = rendered(PLAIN, True)
+    rng, imu = np.random.default_rng(0), imu_window(events)
+    lens = replace(PLAIN, width_px=width_px, height_px=height_px)
+    rig = replace(simulation.rig, cameras=[replace(camera, lens=lens) for camera in simulation.rig.cameras])
+    front_end = FrontEnd(rig, Config(patch_radius_px=radius_px))
+    alterations = [np.copy, np.copy, np.flipud, lambda image: 255 * (image > 128), lambda image: image // 64]
+    for t_ns, images in (e for e in events if isinstance(e, Frame)):
+        views = [rng.choice(alterations)(image[:height_px, :width_px]).astype(np.uint8) for image in images]
+        feedback = Feedback(0, rng.normal(0, 20, 3), np.eye(3))
+        frame = front_end.process(Step(t_ns, views, imu), feedback)
+        assert frame.loss or len(frame.tracks[0].ids) + len(frame.tracks[1].ids) >= 8
+        for ids, pixels in frame.tracks:
+            assert (np.diff(ids) > 0).all()
+            assert lens.contains(pixels).all()
 
 
 def test_the_refined_lens_replaces_the_rigs():
