@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from spvio_ros import kernels
@@ -13,8 +14,8 @@ from spvio_ros import kernels
 
 def in_use(folder, choice=""):
     program = "from spvio_ros.kernels import IN_USE; print(IN_USE)"
-    environment = {**os.environ, "SPVIO_KERNELS": choice}
-    # Without site-packages, an editable installation cannot supply what the folder lacks.
+    environment = {**os.environ, "SPVIO_KERNELS": choice, "PYTHONPATH": str(Path(np.__file__).parents[1])}
+    # Without the site module, an editable installation cannot supply what the folder lacks.
     command = [sys.executable, "-S", "-c", program]
     done = subprocess.run(command, cwd=folder, env=environment, text=True, capture_output=True)
     return done.stdout + done.stderr
