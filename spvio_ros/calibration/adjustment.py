@@ -12,6 +12,7 @@ from spvio_ros.calibration.segment import Linearised, Segment
 
 ALL, NONE = slice(None), slice(0)
 _FRACTIONS = (1.0, 0.4, 0.1, 0.02)  # of a step, tried in this order
+_CAUTIOUS = 0.1
 _CONVERGED = 2e-3  # the cost's decrease, as a fraction of it
 
 
@@ -82,12 +83,13 @@ def _line_search(
             s.state.moved(fraction * a, fraction * b) for s, (a, b) in zip(segments, steps, strict=True)
         ]
         after = np.array([s.cost(state, moved) for s, state in zip(segments, states, strict=True)])
-        # One segment that is far from linear must not hold the others back: it takes a shorter step.
+        # A segment that is far from linear must not hold the others back. It still follows the parameters,
+        # but goes only a little way towards its own optimum.
         for index in np.flatnonzero(~(after < before)).tolist() if len(segments) > 1 else ():
-            segment, (own, landmarks) = segments[index], steps[index]
-            shorter = segment.state.moved(fraction * own / 4, fraction * landmarks / 4)
-            if not (cost := segment.cost(shorter, moved)) >= after[index]:
-                states[index], after[index] = shorter, cost
+            segment, shorter = segments[index], systems[index].steps(step, _CAUTIOUS)
+            state = segment.state.moved(fraction * shorter[0], fraction * shorter[1])
+            if not (cost := segment.cost(state, moved)) >= after[index]:
+                states[index], after[index] = state, cost
         decrease = total - after.sum() - np.sum(moved.prior()[0] ** 2)
         if decrease > 0:
             for segment, state in zip(segments, states, strict=True):

@@ -59,7 +59,10 @@ def calibrate(
     """
     if lens_model is not None and lens_model not in MODELS:
         raise InputError(f"There is no lens model {lens_model!r}. Give one of {', '.join(MODELS)}.")
-    return Calibrator(capture(events, rough), rough, on_progress).run(lens_model)
+    calibrator = Calibrator(capture(events, rough), rough, on_progress)
+    # A step may overflow on data that fit nothing. It is then not taken, or the result is refused.
+    with np.errstate(all="ignore"):
+        return calibrator.run(lens_model)
 
 
 class Calibrator:
@@ -115,7 +118,8 @@ class Calibrator:
 
     def _segment(self, keyframes: Array, parameters: Parameters, imu: ImuSignal | None = None) -> Segment:
         views = [self._views[k] for k in keyframes]
-        return Segment(imu or self._imu, self._keyframe_t_s[keyframes], views, parameters)
+        simulated = self._rough.cameras[0].pixel_noise_px is not None
+        return Segment(imu or self._imu, self._keyframe_t_s[keyframes], views, parameters, simulated)
 
     def _search(self, planned: list[Array], parameters: Parameters) -> tuple[list[Segment], Parameters]:
         """Finds the first camera's calibration, in the generic lens model, and the segments that fit it."""

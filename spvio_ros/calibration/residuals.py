@@ -10,13 +10,25 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.calibration.inertial import ACCEL_SCALE, BIASES, GYRO_BIAS, ImuSignal, Preintegrator
 from spvio_ros.calibration.parameters import IMU, LENS, READOUT, ROTATION, TRANSLATION, Parameters
-from spvio_ros.geometry.rotations import I3, apply, basis_around, cross, exp, log, norm, skew, transposed
+from spvio_ros.geometry.rotations import (
+    I3,
+    apply,
+    basis_around,
+    cross,
+    exp,
+    log,
+    skew,
+    transposed,
+    unit,
+)
 from spvio_ros.sensors.cameras.projection import differentiate
 from spvio_ros.sync.imu_window import GYRO
 
 GRAVITY_M_S2 = np.array([0.0, 0.0, -9.81])  # the accelerometer's scale takes up the local difference
 # A keyframe's errors. The orientation's is about the world's axes.
 ORIENTATION, VELOCITY, POSITION, JITTER, KEYFRAME_SIZE = slice(0, 3), slice(3, 6), slice(6, 9), 9, 10
+_CAUCHY_SIGMAS = 4.0
+_MAX_INVERSE_DEPTH = 30.0  # per metre; a landmark of wrong matches would run into the camera
 _BIAS_WANDER = np.repeat([1e-3, 0.03], 3)  # rad/s and m/s², of a segment's biases about the recording's
 
 
@@ -29,25 +41,32 @@ class State:
     positions_m: Array
     jitters_s: Array  # (keyframes,): how much later than its stamp says each was taken
     biases: Array  # (6,): the gyro's and the accelerometer's, beyond the recording's
-    # A landmark lies at anchor + direction / inverse depth. The anchor is a constant near the cameras.
-    anchors_m: Array  # (landmarks, 3)
+    # A landmark lies at direction / inverse depth from where the IMU was in its anchor keyframe.
+    anchors: Array  # (landmarks,) indices
     directions: Array
     inverse_depths: Array  # per metre
 
     def moved(self, step: Array, landmark_steps: Array) -> State:
-        """`step` holds each keyframe's errors and then the biases'; `landmark_steps` is (landmarks, 3)."""
+        """`step` holds each keyframe's errors and then the biases'; `landmark_steps` is (landmarks, 3).
+
+        A landmark's step is the one that it would take if its anchor stood still. To first order that is
+        what happens. Beyond, the update is exact for a change of scale, which is the largest that occurs.
+        """
         keyframes = step[:-6].reshape(-1, KEYFRAME_SIZE)
-        directions = self.directions + apply(basis_around(self.directions)[..., :2], landmark_steps[:, :2])
-        length = norm(directions)
+        basis, inverse_depths = basis_around(self.directions), self.inverse_depths
+        anchor_steps = inverse_depths[:, None] * apply(transposed(basis), keyframes[self.anchors, POSITION])
+        across = apply(basis[..., :2], (landmark_steps - anchor_steps)[:, :2])
+        nearer = landmark_steps[:, 2] + inverse_depths * anchor_steps[:, 2]
+        growth = np.clip(np.median(-nearer * inverse_depths / (inverse_depths**2 + 1e-12)), -0.7, 3.0)
         return State(
             exp(keyframes[:, ORIENTATION]) @ self.R_world_imu,
             self.velocities_m_s + keyframes[:, VELOCITY],
             self.positions_m + keyframes[:, POSITION],
             self.jitters_s + keyframes[:, JITTER],
             self.biases + step[-6:],
-            self.anchors_m,
-            directions / length[:, None],
-            (self.inverse_depths + landmark_steps[:, 2]) / length,
+            self.anchors,
+            unit(self.directions + across),
+            np.clip(inverse_depths + nearer / (1 + growth), -_MAX_INVERSE_DEPTH, _MAX_INVERSE_DEPTH),
         )
 
 
@@ -88,7 +107,8 @@ class Reprojection:
         self._force = apply(state.R_world_imu, times.force_m_s2)[k]
         self._lever_m = self._R_world_imu @ camera.p_imu_cam_m
         travel_m = dt * (state.velocities_m_s[k] + dt / 2 * (self._force + GRAVITY_M_S2))
-        self._baseline_m = state.anchors_m[seen.landmarks] - state.positions_m[k] - travel_m - self._lever_m
+        anchors_m = state.positions_m[state.anchors[seen.landmarks]]
+        self._baseline_m = anchors_m - state.positions_m[k] - travel_m - self._lever_m
         self._inverse_depth = state.inverse_depths[seen.landmarks, None]
         self._ray_world = state.directions[seen.landmarks] + self._inverse_depth * self._baseline_m
         self._rays_cam = apply(transposed(self._R_world_imu), self._ray_world) @ camera.R_imu_cam
@@ -128,10 +148,13 @@ class Reprojection:
 class InertialResiduals:
     """In units of σ: nine for each interval, then each keyframe's jitter, and then the biases' prior.
 
-    `noise` holds the gyro's and the accelerometer's noise density, and the jitter's σ in seconds.
+    `noise` holds the gyro's and the accelerometer's noise density, and the jitter's σ in seconds. If `robust`,
+    an interval that fits badly, as after a knock, gets the weight of a Cauchy loss.
     """
 
-    def __init__(self, imu: Preintegrator, noise: Array, state: State, parameters: Parameters) -> None:
+    def __init__(
+        self, imu: Preintegrator, noise: Array, state: State, parameters: Parameters, robust: bool
+    ) -> None:
         self._imu, self._parameter_count = imu, parameters.size
         self._errors = parameters.imu_errors.copy()
         self._errors[BIASES] += state.biases
@@ -154,9 +177,14 @@ class InertialResiduals:
         gyro, accel = ((noise[:2] ** 2 + imu.extra_variance) * dt).T
         variances = np.column_stack([gyro, accel, accel * imu.dt_s**2 / 12]).repeat(3, 1)
         self._sigmas = np.concatenate([np.sqrt(variances).ravel(), np.full(len(R), noise[2]), _BIAS_WANDER])
-        self.residuals = (
-            np.concatenate([self._intervals.ravel(), state.jitters_s, state.biases]) / self._sigmas
-        )
+        residuals = np.concatenate([self._intervals.ravel(), state.jitters_s, state.biases])
+        squares = (residuals / self._sigmas) ** 2
+        if robust:
+            rows = slice(self._intervals.size)
+            excess = squares[rows].reshape(-1, 3).sum(1).repeat(3) / _CAUCHY_SIGMAS**2
+            self._sigmas[rows] *= np.sqrt(1 + excess)
+            squares[rows] = _CAUCHY_SIGMAS**2 * np.log1p(excess) / 3
+        self.residuals, self.cost = residuals / self._sigmas, float(squares.sum())
 
     def jacobian(self) -> Array:
         """By the keyframes, the segment's biases, and the parameters."""

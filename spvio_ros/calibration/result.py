@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.calibration.inertial import GYRO_SCALE
+from spvio_ros.calibration.inertial import ACCEL_BIAS, GYRO_SCALE
 from spvio_ros.calibration.lenses import centre_focal_lengths
 from spvio_ros.calibration.motion import ADVICE, RestNoise, Undetermined
 from spvio_ros.calibration.parameters import (
@@ -31,7 +31,8 @@ _MAX_ROTATION_DEG, _MAX_TRANSLATION_MM = 1.0, 50.0
 _MAX_TIME_OFFSET_MS, _MAX_READOUT_MS = 5.0, 5.0
 _MAX_BASELINE_FRACTION = 0.05
 _MAX_PIXEL_NOISE = 0.004  # as a fraction of the image's diagonal
-_MAX_IMU_NOISE = 0.05, 0.3  # the gyro's and the accelerometer's density, in a fit that makes sense
+_MAX_IMU_NOISE = 0.05, 0.15  # the gyro's and the accelerometer's density, in a fit that makes sense
+_MAX_ACCEL_BIAS_M_S2 = 2.0  # more is gravity along the wrong axis
 _NO_PARALLAX_RAD, _LITTLE_PARALLAX_RAD = 0.003, 0.02  # the IMU's travel, over the distance of the scene
 _GLOBAL_SHUTTER_MS = 1.0  # a shorter readout moves no pixel by much
 _NOTABLE_GYRO_SCALE, _NOTABLE_JITTER_S = 0.02, 0.002
@@ -126,7 +127,8 @@ def require_fit(segments: list[Segment], parameters: Parameters) -> None:
                 "should be. Fix the sensors to each other, turn off stabilisation and autofocus, and face "
                 "a scene that stands still."
             )
-    if not (np.median([segment.noise[:2] for segment in segments], axis=0) < _MAX_IMU_NOISE).all():
+    noisy = not (np.median([segment.noise[:2] for segment in segments], axis=0) < _MAX_IMU_NOISE).all()
+    if noisy or np.abs(parameters.imu_errors[ACCEL_BIAS]).max() > _MAX_ACCEL_BIAS_M_S2:
         raise SpvioError(
             "No calibration fits: the IMU disagrees with the camera. Give the gyro and the accelerometer in "
             "the same axes and with one clock, and fix the IMU to the camera."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
@@ -39,18 +38,29 @@ MIN_TRACK_KEYFRAMES = 3
 # The gyro's and the accelerometer's noise density, and the stamps' jitter in seconds: at first, and at least.
 _FIRST_NOISE, _LEAST_NOISE = np.array([1e-3, 2e-2, 1e-3]), np.array([1e-4, 2e-3, 5e-5])
 _FIRST_INVERSE_DEPTH, _LEAST_INVERSE_DEPTH = 0.4, 0.02
-_DEPTH_SPREAD = 3.0  # of inverse depths, in units of their median. It holds landmarks that have no parallax.
+_DEPTH_SPREAD = 3.0  # of inverse depths, in units of their median
 _CAUCHY_SIGMAS = 2.5
 _LOST_SIGMAS = 30.0  # beyond this a ray may lie outside the lens model, where its derivatives mean nothing
 _LEAST_PIXEL_NOISE_PX = 0.03
+# Tracks drift, and neighbours err together. At their own noise they would overrule the IMU, whose
+# residuals would then be least with a scene that is too small.
+_PIXEL_INFLATION = 3.0
 _MEDIAN_OF_RAYLEIGH = 1.177
 
 
 class Segment:
-    """`views` holds each keyframe's tracks, one a camera, and `stamps_s` their stamps."""
+    """`views` holds each keyframe's tracks, one a camera, and `stamps_s` their stamps.
+
+    `independent_pixels` is true of simulated tracks, whose noise need not be inflated.
+    """
 
     def __init__(
-        self, imu: ImuSignal, stamps_s: Array, views: Sequence[Sequence[Tracks]], parameters: Parameters
+        self,
+        imu: ImuSignal,
+        stamps_s: Array,
+        views: Sequence[Sequence[Tracks]],
+        parameters: Parameters,
+        independent_pixels: bool = False,
     ) -> None:
         t_s = stamps_s + parameters.time_offset_s
         force = imu.mean(t_s - 0.02, t_s + 0.02)[:, ACCEL]
@@ -61,12 +71,9 @@ class Segment:
         self.observations = [_observations(c, [view[c] for view in views], ids) for c in range(len(views[0]))]
         self.pixel_noise_px = np.ones(len(self.observations))
         self.noise = _FIRST_NOISE
-        self._usual_inverse_depth = _FIRST_INVERSE_DEPTH
+        self._inflation = 1.0 if independent_pixels else _PIXEL_INFLATION
+        self._robust = False  # until the IMU's noise is known, a large residual is no sign of an outlier
         self._size = KEYFRAME_SIZE * len(t_s) + len(BIASES)
-        first = self.observations[0]
-        # Each landmark is anchored at its middle observation.
-        order, counts = np.argsort(first.landmarks, kind="stable"), np.bincount(first.landmarks)
-        self._anchor_rows = order[np.cumsum(counts) - (counts + 1) // 2]
         self.state = self._first_state(parameters)
 
     def _first_state(self, parameters: Parameters) -> State:
@@ -75,7 +82,10 @@ class Segment:
         R_first_imu = running_product(np.concatenate([I3[None], increments.R_start_end]))
         up = unit(apply(R_first_imu[:-1], increments.velocity_m_s).sum(0))
         R_world_imu = basis_around(up).T @ R_first_imu
-        camera, seen, rows = parameters.cameras[0], self.observations[0], self._anchor_rows
+        camera, seen = parameters.cameras[0], self.observations[0]
+        # Each landmark is anchored at its middle observation.
+        counts = np.bincount(seen.landmarks)
+        rows = np.argsort(seen.landmarks, kind="stable")[np.cumsum(counts) - (counts + 1) // 2]
         bearings_imu = camera.lens.bearings(seen.pixels[rows]) @ camera.R_imu_cam.T
         count = len(R_world_imu)
         return State(
@@ -84,7 +94,7 @@ class Segment:
             positions_m=np.zeros((count, 3)),
             jitters_s=np.zeros(count),
             biases=np.zeros(len(BIASES)),
-            anchors_m=np.zeros((len(rows), 3)),
+            anchors=seen.keyframes[rows],
             directions=apply(R_world_imu[seen.keyframes[rows]], bearings_imu),
             inverse_depths=np.full(len(rows), _FIRST_INVERSE_DEPTH),
         )
@@ -98,36 +108,21 @@ class Segment:
 
     def cost(self, state: State, parameters: Parameters) -> float:
         """Twice the negative log-likelihood, at the noise of the last linearisation."""
-        total = np.sum(self.inertial(state, parameters).residuals ** 2)
-        total += np.sum(self._depth_prior(state)[0] ** 2)
+        total = self.inertial(state, parameters).cost
         for noise_px, found in zip(self.pixel_noise_px, self.reprojections(state, parameters), strict=False):
             if found:
                 sigmas = np.minimum(norm(found.residuals_px) / noise_px, _LOST_SIGMAS)
-                total += _CAUCHY_SIGMAS**2 * np.log1p((sigmas / _CAUCHY_SIGMAS) ** 2).sum()
+                total += (_CAUCHY_SIGMAS / self._inflation) ** 2 * np.log1p(
+                    (sigmas / _CAUCHY_SIGMAS) ** 2
+                ).sum()
         return float(total)
 
     def inertial(self, state: State, parameters: Parameters) -> InertialResiduals:
-        return InertialResiduals(self._preintegrator, self.noise, state, parameters)
-
-    def _depth_prior(self, state: State) -> tuple[Array, float]:
-        weight = 1 / (_DEPTH_SPREAD * self._usual_inverse_depth)
-        return (state.inverse_depths - self._usual_inverse_depth) * weight, weight
-
-    def _move_anchors(self) -> None:
-        """To where the IMU now was, which changes no landmark and keeps the problem nearly linear."""
-        state = self.state
-        anchors_m = state.positions_m[self.observations[0].keyframes[self._anchor_rows]]
-        directions = state.directions + state.inverse_depths[:, None] * (state.anchors_m - anchors_m)
-        inverse_depths = state.inverse_depths / norm(directions)
-        self.state = replace(
-            state, anchors_m=anchors_m, directions=unit(directions), inverse_depths=inverse_depths
-        )
-        self._usual_inverse_depth = max(float(np.median(inverse_depths)), _LEAST_INVERSE_DEPTH)
+        return InertialResiduals(self._preintegrator, self.noise, state, parameters, self._robust)
 
     def linearise(self, parameters: Parameters) -> Linearised:
         """The normal equations at the present state. The pixel noise is set from the residuals there."""
-        self._move_anchors()
-        size, landmarks = self._size + parameters.size, len(self._anchor_rows)
+        size, landmarks = self._size + parameters.size, len(self.state.anchors)
         terms = self.inertial(self.state, parameters)
         inertial = np.column_stack([terms.jacobian(), terms.residuals])
         # With the residuals as a last column, one product gives the information, the gradient and the cost.
@@ -138,9 +133,9 @@ class Segment:
                 part = parameters.camera_parts[seen.camera]
                 shared = np.r_[self._size + np.r_[TIME_OFFSET, part], size]
                 self._add_camera(seen, found, shared, normal, coupling, own)
-        depth_residuals, weight = self._depth_prior(self.state)
-        own += np.diag([1.0, 1.0, weight**2])  # the ones hold a landmark that has only outliers
-        coupling[:, 2, -1] += weight * depth_residuals
+        # Damping, for landmarks with no parallax or with only outliers. A prior would bias the scale.
+        usual = max(float(np.median(np.abs(self.state.inverse_depths))), _LEAST_INVERSE_DEPTH)
+        own += np.diag([1.0, 1.0, (_DEPTH_SPREAD * usual) ** -2])
         # Nothing measures the first position or the heading.
         gauge = np.r_[ORIENTATION.stop - 1, POSITION]
         normal[gauge, gauge] += 1e6
@@ -160,7 +155,7 @@ class Segment:
         noise_px = np.median(lengths_px) / _MEDIAN_OF_RAYLEIGH / np.sqrt(1 - fitted)
         self.pixel_noise_px[seen.camera] = noise_px = max(noise_px, _LEAST_PIXEL_NOISE_PX)
         kept = lengths_px < _LOST_SIGMAS * noise_px
-        weights = (kept / np.hypot(noise_px, lengths_px / _CAUCHY_SIGMAS))[:, None, None]
+        weights = (kept / np.hypot(noise_px, lengths_px / _CAUCHY_SIGMAS) / self._inflation)[:, None, None]
         by_keyframe, by_landmark, by_camera = found.jacobians()
         rows = [by_keyframe, by_keyframe[..., JITTER, None], by_camera, found.residuals_px[..., None]]
         J = np.concatenate(rows, 2) * weights
@@ -189,6 +184,7 @@ class Segment:
         )
         # One made-up residual of 1σ keeps the noise as it is where the data say nothing of it.
         self.noise = np.maximum(self.noise * np.sqrt((squares + 1) / (freedom + 1)), _LEAST_NOISE)
+        self._robust = True
 
 
 class Linearised:
@@ -207,9 +203,12 @@ class Linearised:
         reduced = normal[size:, size:] - normal[size:, :size] @ self._states_by_parameters
         self.information, self.gradient = reduced[:-1, :-1], reduced[:-1, -1]
 
-    def steps(self, parameter_step: Array) -> tuple[Array, Array]:
-        """The steps of the states and of the landmarks that go with one of the parameters."""
-        given = np.append(parameter_step, 1.0)
+    def steps(self, parameter_step: Array, own_fraction: float = 1.0) -> tuple[Array, Array]:
+        """The steps of the states and of the landmarks that go with one of the parameters.
+
+        They include `own_fraction` of the steps that they would take if the parameters stood still.
+        """
+        given = np.append(parameter_step, own_fraction)
         step = -self._states_by_parameters @ given
         whitened = (self._coupling @ np.concatenate([step, given])).reshape(-1, 3)
         return step, -apply(transposed(self._whiten), whitened)
