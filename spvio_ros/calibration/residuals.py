@@ -148,8 +148,8 @@ class Reprojection:
 class InertialResiduals:
     """In units of σ: nine for each interval, then each keyframe's jitter, and then the biases' prior.
 
-    `noise` holds the gyro's and the accelerometer's noise density, and the jitter's σ in seconds. If `robust`,
-    an interval that fits badly, as after a knock, gets the weight of a Cauchy loss.
+    `noise` holds the gyro's and the accelerometer's noise density, and the jitter's σ in seconds.
+    If `robust`, an interval that fits badly, as after a knock, gets the weight of a Cauchy loss.
     """
 
     def __init__(
