@@ -66,7 +66,7 @@ def perturbed(truth: InitialState, seed: int, sigmas: tuple[float, ...] = START_
 
 
 def as_users_have_it(rig: Rig) -> Rig:
-    """A simulated rig that no longer vouches for its noise values, so that they are learnt as a real one's are."""
+    """A simulated rig that does not vouch for its noise values, so that they are learnt as a real one's."""
     cameras = tuple(replace(camera, pixel_noise_px=None) for camera in rig.cameras)
     return replace(rig, cameras=cameras, imu_noise=replace(rig.imu_noise, exact=False))
 

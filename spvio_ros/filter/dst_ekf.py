@@ -46,7 +46,7 @@ class Filter:
         self.standstill = StandstillUpdater(
             state, sensors.still_features, partial(self._apply, follow_scale=False)
         )
-        self._divergence = DivergenceDetector(state.t_ns)
+        self.divergence = DivergenceDetector(state.t_ns)
         self._clone_policy = ClonePolicy(config)
         self._correct = ERROR_MODELS[config.error_model]
         self._scale_history = ScaleHistory()
@@ -66,12 +66,12 @@ class Filter:
 
     @property
     def diverged(self) -> bool:
-        return self._divergence.diverged or self.standstill.refuted
+        return self.divergence.diverged or self.standstill.refuted
 
     @property
     def agreed_ns(self) -> int:
         """When the images and the estimate last agreed."""
-        return self.state.t_ns if self.at_rest else self._divergence.agreed_ns
+        return self.state.t_ns if self.at_rest else self.divergence.agreed_ns
 
     def propagate(self, frame: TrackedFrame) -> None:
         state, sensors = self.state, self.sensors
@@ -193,7 +193,7 @@ class Filter:
             self._priors_ns = state.t_ns
             if (correction := widen_refuted_prior(state)) is not None:
                 self._correct(state, correction, [])
-        self._divergence.note(
+        self.divergence.note(
             state.t_ns, msckf.rejected, msckf.passed + _LANDMARK_VOTE * slam.passed, slam.inflated
         )
 
@@ -213,5 +213,5 @@ class Filter:
                     self.state, error, measurements
                 )
             except np.linalg.LinAlgError:  # only a state that has run away gets here
-                self._divergence.diverged = True
+                self.divergence.diverged = True
         return error

@@ -19,7 +19,7 @@ from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
 _FIRST_PIXEL_SIGMA_PX, _PIXEL_SIGMA_LIMITS_PX = 0.7, (0.3, 2.0)
 _MEMORY_TRACKS = 300
 _OUTLIER = 4.0  # of a reduced χ²: a track that misses by more is on something that moves
-_STILL_SCATTERS = 2.5
+_STILL_SCATTERS = 3.5
 
 
 class PixelNoise:

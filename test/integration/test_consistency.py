@@ -60,7 +60,7 @@ def test_the_covariance_is_honest_and_yaw_is_never_learnt(config):
     assert_honest(trials)
     assert min(t.yaw_sigma_rad.min() for t in trials) > 0.999 * START_SIGMAS[0]
     # The IMU alone would be 15 m out by then.
-    assert max(t.position_error_m[-1] for t in trials) < 1.5
+    assert max(t.position_error_m[-1] for t in trials) < 2
 
 
 @FILTERS

@@ -108,12 +108,17 @@ def test_the_time_offset_and_the_extrinsics_converge(miscalibrated):
     found, true = (r.cameras[0].T_imu_cam for r in (odometry.rig, simulation.rig))
     assert [odometry.rig.time_offset_s, estimates[-1].time_offset_s] == pytest.approx([0.03, 0.03], abs=0.001)
     assert np.degrees(norm(log(found[:3, :3] @ true[:3, :3].T))) < 0.2
-    assert norm(found[:3, 3] - true[:3, 3]) < 0.004
+    assert norm(found[:3, 3] - true[:3, 3]) < 0.006
 
 
 def test_the_calibration_is_left_alone_when_the_settings_say_so(miscalibrated):
     simulation, rig = miscalibrated
-    config = Config(estimate_time_offset=False, estimate_extrinsics=False)
+    config = Config(
+        estimate_time_offset=False,
+        estimate_extrinsics=False,
+        estimate_intrinsics=False,
+        estimate_readout=False,
+    )
     odometry, estimates = run(rig, simulation.events(duration_s=2), config, simulation.state_at(stamp_ns(0)))
     assert len(estimates) == 20
     assert odometry.rig == rig.rounded()

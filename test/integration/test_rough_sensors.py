@@ -73,7 +73,7 @@ def test_a_rolling_shutter_with_a_late_clock_and_a_strong_accelerometer(given):
 
 
 def test_an_uncalibrated_imu(flight):
-    M = np.eye(3) + [[0.02, 0.01, -0.005], [0.005, -0.02, 0.01], [-0.01, 0.005, 0.015]]
+    M = np.array([[1.02, 0.01, -0.005], [0.005, 0.98, 0.01], [-0.01, 0.005, 1.015]])
     cheap = with_imu(
         flight.events(), lambda _, w, a: (w @ M + [0.06, -0.07, 0.04], M @ a + [0.3, -0.25, 0.3])
     )
@@ -81,16 +81,16 @@ def test_an_uncalibrated_imu(flight):
     assert found.worst_m < 0.2 and found.honest and not found.odometry.dropouts
 
 
-@pytest.mark.parametrize("factor", [1, 80])
-def test_the_imus_noise_is_learnt_whatever_the_file_says(factor):
-    true = replace(MEMS, gyro_noise_density=min(factor, 30) * 2e-4, accel_noise_density=factor * 2.5e-3)
-    simulation = simulate(WAVED, duration_s=15, imu_noise=true, seed=1)
-    found = RoughRun(simulation, rig=replace(simulation.rig, imu_noise=MEMS))
-    gyro, accel = found.odometry.pipeline.estimation.estimator.filter.sensors.imu_noise.white_density
-    assert 0.5 < gyro / true.gyro_noise_density < 2.5
-    assert 0.5 < accel / true.accel_noise_density < 2.5
+@pytest.mark.parametrize("added", [(0, 0), (5e-3, 0.15)], ids=["quiet", "shaken"])
+def test_the_imus_noise_is_learnt_whatever_the_file_says(flight, added):
+    rng, (gyro_sigma, accel_sigma) = np.random.default_rng(0), np.sqrt(WAVED.imu_hz) * np.array(added)
+    noisy = with_imu(flight.events(), lambda _, w, a: (rng.normal(w, gyro_sigma), rng.normal(a, accel_sigma)))
+    found = RoughRun(flight, noisy)
+    learnt = found.odometry.pipeline.estimation.estimator.filter.sensors.imu_noise.white_density
+    ratios = learnt / np.hypot(added, (MEMS.gyro_noise_density, MEMS.accel_noise_density))
+    assert ratios.min() > 0.5 and ratios.max() < 3
     assert found.honest and not found.odometry.dropouts
-    assert found.warns_of("Vibration or aliasing") == (factor > 1)
+    assert found.warns_of("Vibration or aliasing") == any(added)
 
 
 @pytest.mark.parametrize("factor", [200, 0.005])

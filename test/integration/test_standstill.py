@@ -22,7 +22,7 @@ def test_a_crowd_does_not_move_a_rig_at_rest(fraction):
         free = np.abs(tracks.pixels[:, 0] - walked_px + width_px / 2) > width_px / 2
         ids = 10**6 * (1 + int(lap)) + np.arange(len(figure_px))
         return Tracks(
-            np.r_[tracks.ids[free], ids], np.r_[tracks.pixels[free], figure_px + (walked_px - width_px, 0)]
+            np.r_[tracks.ids[free], ids], np.r_[tracks.pixels[free], figure_px - (width_px - walked_px, 0)]
         )
 
     found = RoughRun(simulation, with_tracks(simulation.events(), crowded))

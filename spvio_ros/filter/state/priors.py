@@ -30,6 +30,7 @@ _LEVER_ARM, _GYRO_SCALE, _ACCEL_SCALE = "lever arm", "gyro scale", "acceleromete
 _WIDENING, _MAX_WIDENINGS = 4.0, 2
 _MIN_LOG_ODDS = 5.0
 _IMU_LOG_ODDS = 5.0  # against an IMU's scale being off, where a wrong lens would explain as much
+_ROUGH_ROTATION_RAD = 0.012
 _MAX_VARIANCE_LEFT = 0.4
 
 
@@ -71,6 +72,14 @@ def widened_where_guessed(calibration: Calibration) -> Calibration:
     return reduce(widened, names, calibration)
 
 
+def _rotation_is_rough(state: FilterState) -> bool:
+    """It swings widely in the first turns, so it must be off by more than its own σ."""
+    sigma_rad = np.sqrt(state.P[CAMERA_ROTATION, CAMERA_ROTATION].trace())
+    return bool(
+        np.linalg.norm(state.calibration.offsets[CAMERA_ROTATION]) > _ROUGH_ROTATION_RAD + 2 * sigma_rad
+    )
+
+
 def widen_refuted_prior(state: FilterState) -> Array | None:
     """Widens the prior that the data refute most clearly, if any. Returns the correction that follows."""
     calibration, change = state.calibration, 1 / _WIDENING**2 - 1
@@ -86,6 +95,8 @@ def widen_refuted_prior(state: FilterState) -> Array | None:
             log_odds = -0.5 * (np.log(_WIDENING**2 * shrinkage) + change * evidence / shrinkage).sum()
             if name in (_GYRO_SCALE, _ACCEL_SCALE):
                 log_odds -= _IMU_LOG_ODDS * (1 + 4 * calibration.rough.count(name))
+            if name == _LEVER_ARM and not calibration.rough.count(name) and _rotation_is_rough(state):
+                log_odds = np.inf  # it shows late, and is hardly better than the rotation beside it
             if log_odds > best_log_odds:
                 best, best_log_odds = (
                     (name, rows, axes / sigmas[:, None], change / shrinkage, moved),

@@ -25,7 +25,8 @@ from spvio_ros.geometry.rotations import cross
 _MIN_CLONES = 4
 _MIN_BASELINE_M = 0.01  # a window shorter than this has no scale to speak of
 # An outlier must not shrink the scene: the step may undo this update's growth and little more.
-_MAX_STEP_SIGMAS, _MAX_STEP_VARIANCES = 0.25, 10.0
+_MAX_STEP_SIGMAS = 0.25
+_MAX_STEP_VARIANCES = (0.02, 0.06), (10.0, 30.0)  # by the scale's σ; a poor IMU's noise comes in bursts
 _MAX_SHRINKAGE = 0.5
 _MIN_READING = 0.9  # of a pure error in scale; less, and the camera has hardly moved
 _HISTORY_NS = 4_000_000_000
@@ -60,6 +61,8 @@ def follow_scale(state: FilterState, error: Array, measurements: Sequence[Measur
     # Only landmarks make the camera the more precise of the two. Otherwise its noise would shrink the scene.
     if any(m.columns.stop == state.LANDMARKS.stop > state.CLONES.stop and len(m.H) for m in measurements):
         error = error + step * direction
+        if variance < _MAX_LINEAR_SIGMA**2:
+            new_variance += 0.5 * step**2  # the step is itself an estimate, from one sample of noise
     error = error.copy()
 
     # The inverse depths shrink by as much as the path grows, and not only to first order.
@@ -67,8 +70,8 @@ def follow_scale(state: FilterState, error: Array, measurements: Sequence[Measur
     error[depths] = error[depths] / (1 + growth)
     turn = _additive_motion(state, error)
     turn[depths] = -error[depths]
-    enlarging = _enlarging(state)
-    turn = (enlarging + turn) / (1 + growth) - enlarging  # the IMU's doubt is in metres, and does not grow
+    enlarging = _enlarging(state, direction)
+    turn = (enlarging + turn) / (1 + growth) - enlarging  # the IMU's error is in metres, and stays
     # P becomes J P Jᵀ with J = I + turn · readingᵀ, after the scale has been given its new variance.
     factors = np.array([direction + turn, direction])
     weighted = factors * [[new_variance], [-variance]]
@@ -97,8 +100,8 @@ class ScaleHistory:
             noise_growth <= 1 and self._variances and state.t_ns - self._variances[-1][0] < _HISTORY_NS / 8
         ):
             return
-        reading, enlarging = scale_reading(state), _enlarging(state)
-        if reading @ enlarging < _MIN_READING:
+        reading = scale_reading(state)
+        if reading @ _enlarging(state) < _MIN_READING:
             return
         variance = float(reading @ state.P @ reading)
         while self._variances and state.t_ns - self._variances[0][0] > _HISTORY_NS:
@@ -106,10 +109,7 @@ class ScaleHistory:
         earlier = max((each for _, each in self._variances), default=0.0)
         if noise_growth > 1 and earlier > variance > 0:
             honest = 1 / (1 / earlier + (1 / variance - 1 / earlier) / noise_growth**2)
-            direction = state.P @ reading / variance
-            # The path so far grows too, as far as it shares the scale's error.
-            shift_m = (state.nav.to_additive() @ direction[NAV])[POS] - enlarging[POS]
-            enlarging += state.gauge_directions()[:, 1:] @ shift_m
+            enlarging = _enlarging(state, state.P @ reading / variance)
             state.P += max(min(honest, _MAX_LINEAR_SIGMA**2) - variance, 0) * np.outer(enlarging, enlarging)
         self._variances.append((state.t_ns, variance))
 
@@ -138,7 +138,9 @@ def _regressed(
     known = np.array([[aa, ah], [ah, hh]])
     after = known[0] - known[0] @ np.linalg.solve(known - [[0, 1], [1, uu]], known)
     variance = float(np.clip(after[0], 0.5 * aa, 2 * aa))
-    limit = min(max(growth, 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), _MAX_STEP_VARIANCES * aa)
+    limit = min(
+        max(growth, 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), np.interp(np.sqrt(aa), *_MAX_STEP_VARIANCES) * aa
+    )
     return float(np.clip(after @ (-ur - uu * growth, growth), -limit, limit)), variance
 
 
@@ -158,12 +160,19 @@ def _additive_motion(state: FilterState, error: Array) -> Array:
     return moved
 
 
-def _enlarging(state: FilterState) -> Array:
-    """The error that enlarges the whole scene about the oldest clone. The lever arm keeps its length."""
-    error, centre = np.zeros(len(state.P)), state.p_clones[state.window[0]]
-    for rows, nav in (NAV, state.nav), (state.IMU_CLONE, state.imu_clone):
-        if nav:
-            error[rows][VEL], error[rows][POS] = nav.v, nav.p + nav.R @ state.calibration.p_imu_cam - centre
-    error[_clone_rows(state)[1]] = state.p_clones[state.window] - centre
+def _enlarging(state: FilterState, direction: Array | None = None) -> Array:
+    """The error that enlarges the whole scene. The lever arm keeps its length.
+
+    It does so about the oldest clone, or else moves the IMU as the scale's error does along `direction`: the
+    path so far grows too, as far as it shares that error.
+    """
+    error, nav = np.zeros(len(state.P)), state.nav
+    camera_m, centre_m = nav.p + nav.R @ state.calibration.p_imu_cam, state.p_clones[state.window[0]]
+    if direction is not None:
+        moved = _additive_motion(state, direction)
+        centre_m = camera_m - moved[POS]
+        error[state.IMU_CLONE] = moved[state.IMU_CLONE]
+    error[VEL], error[POS] = nav.v, camera_m - centre_m
+    error[_clone_rows(state)[1]] = state.p_clones[state.window] - centre_m
     error[state.LANDMARKS][2::3] = -state.landmarks[:, 2]
     return error

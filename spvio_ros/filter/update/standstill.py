@@ -18,13 +18,15 @@ from spvio_ros.filter.update.zero_velocity import QuietImu, StillFeatures, at_re
 from spvio_ros.geometry.rotations import I3, norm
 from spvio_ros.sync.imu_window import ImuWindow
 
+_UP = 2
+_ARRIVED_S, _IDLE_NS = 0.5, 900_000_000
 _PERIOD_NS = 140_000_000
 _SURELY_STILL_NS = 1_200_000_000
 _CARRIED_M = 0.15  # so far would have shown in the image, had the scene not come along
 _RIDE_MEMORY_NS = 10_000_000_000  # the view may stir during a ride, as the rig turns or the cabin shakes
 # A scene that comes along is told from a faulty IMU by what a lift can do.
 _MAX_LIFT_PUSH_S, _MAX_LIFT_RIDE_S, _MAX_LIFT_SPEED_M_S = 12.0, 180.0, 12.0
-_MAX_SIDEWAYS_M_S = 0.5
+_MAX_SIDEWAYS_M_S = 0.1
 
 
 class StandstillUpdater:
@@ -44,10 +46,11 @@ class StandstillUpdater:
         self.was_carried = False  # at some time, the rig went far while its view stayed the same
         self._clone = 0
         self._imu: QuietImu | None = None  # while a clone is held
+        self._last_imu: QuietImu | None = None  # kept through a ride
         self._carried = False
         self._updated_ns = self._rested_ns = state.t_ns
         self._riding_until_ns = 0
-        self._pushed_s = 0.0
+        self._pushed_s = self._quiet_s = 0.0
 
     @property
     def holding(self) -> bool:
@@ -61,6 +64,8 @@ class StandstillUpdater:
         """The features stand still. The zero-velocity measurement, unless the state speaks against it."""
         still_ns = t_ns - self._view.since_ns
         resting = at_rest(self._state, sure=still_ns > _SURELY_STILL_NS)
+        if self.riding and not (self._last_imu and self._last_imu.quiet):
+            resting = []  # a lift that still brakes is slow enough to pass the gate
         # Counted from the last rest: a car pulls away well before its far features move.
         overdue = min(still_ns, self._state.t_ns - self._updated_ns) > 2 * _SURELY_STILL_NS
         self.refuted |= overdue and not resting and not self.riding and self._view.all_still
@@ -68,10 +73,12 @@ class StandstillUpdater:
 
     def hold(self, clone: int, imu: ImuWindow, *, resting: bool) -> None:
         """Begins at a clone of this instant. `imu` holds the latest samples."""
-        self._clone, self._imu = clone, QuietImu(imu)
+        self._clone = clone
+        self._imu = self._last_imu = QuietImu(imu) if resting or not self._last_imu else self._last_imu
         self.at_rest, self._carried = resting, False
-        self._updated_ns = self._rested_ns = self._state.t_ns
+        self._updated_ns = self._state.t_ns
         if resting:
+            self._rested_ns = self._state.t_ns
             self._riding_until_ns = 0
 
     def keep_holding(self, imu: ImuWindow, rate_rad_s: Array) -> bool:
@@ -80,8 +87,9 @@ class StandstillUpdater:
             return False
         state, quiet = self._state, self._imu.observe(imu)
         camera_m = state.nav.p + state.nav.R @ state.calibration.p_imu_cam
-        self._carried |= bool(norm(camera_m - state.p_clones[self._clone]) > _CARRIED_M)
+        self._carried |= bool(abs(camera_m - state.p_clones[self._clone])[_UP] > _CARRIED_M)
         self._pushed_s = 0.0 if quiet else self._pushed_s + imu.t_s[-1]
+        self._quiet_s = self._quiet_s + imu.t_s[-1] if quiet else 0.0
         if self.at_rest and not quiet:
             # The zero-velocity updates have taken away what the IMU gathered before it was believed.
             gathered_m_s = state.nav.R @ self._imu.velocity_imu_m_s
@@ -92,9 +100,14 @@ class StandstillUpdater:
             self._update(self._imu, rate_rad_s)
         if self.at_rest:
             return True
+        if self._moves_sideways():  # a car pulls away before its far features move, and `measure` judges that
+            self._carried = False
+            return False
         self.refuted |= not self._moves_as_a_lift()
-        # The IMU alone says that the rig moves. That needs the whole view still, and ends on arrival.
-        return self._view.all_still and not (quiet and at_rest(state))
+        # The IMU alone says that the rig moves. That needs the whole view still, and ends on arrival, or if
+        # no speed has come of it: then the reading at rest was taken too early.
+        idle = not self._carried and state.t_ns - self._rested_ns > _IDLE_NS
+        return self._view.all_still and not ((idle or self._quiet_s > _ARRIVED_S) and at_rest(state))
 
     def release(self) -> bool:
         """Ends any hold. Returns whether the scene came along, which makes its points wrong."""
@@ -115,14 +128,15 @@ class StandstillUpdater:
         if self.at_rest:
             self._rested_ns = state.t_ns
 
-    def _moves_as_a_lift(self) -> bool:
-        """Otherwise the IMU is faulty, or the rig is inside a vehicle."""
+    def _moves_sideways(self) -> bool:
         state = self._state
-        *sideways_m_s, upward_m_s = state.nav.v
-        sideways_sigma_m_s = np.sqrt(state.P[VEL, VEL].diagonal()[:-1].sum())
+        sigma_m_s = np.sqrt(state.P[VEL, VEL].diagonal()[:_UP].sum())
+        return bool(norm(state.nav.v[:_UP]) > _MAX_SIDEWAYS_M_S + 3 * sigma_m_s)
+
+    def _moves_as_a_lift(self) -> bool:
+        """Otherwise the IMU is faulty."""
         return bool(
-            np.hypot(*sideways_m_s) < _MAX_SIDEWAYS_M_S + 3 * sideways_sigma_m_s
-            and abs(upward_m_s) < _MAX_LIFT_SPEED_M_S
+            abs(self._state.nav.v[_UP]) < _MAX_LIFT_SPEED_M_S
             and self._pushed_s < _MAX_LIFT_PUSH_S
-            and state.t_ns - self._rested_ns < _MAX_LIFT_RIDE_S * 1e9
+            and self._state.t_ns - self._rested_ns < _MAX_LIFT_RIDE_S * 1e9
         )

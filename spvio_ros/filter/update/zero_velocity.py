@@ -14,13 +14,14 @@ from spvio_ros.sync.imu_window import ACCEL, GYRO, ImuWindow
 
 _SETTLE_NS = 350_000_000
 _MIN_FEATURES = 3
+_WALKED_OFF = 5.0  # times the limit: one that goes so far while the others stay is on something that left
 _SPEED_SIGMA_M_S = 0.01
 MAX_REST_SPEED_M_S = 0.3  # far features stand still for a moment at any speed
 _GATE_SIGMAS = 4.0
 _POSE_SIGMAS = np.repeat([2e-3, 5e-3], 3)  # rad and m: what the features could hide
 _QUIET_MEMORY_S, _MEAN_MEMORY_S = 0.5, 5.0
 _QUIET_FLOOR = np.repeat([0.002, 0.015], 3)  # rad and m/s, gathered over the shorter memory
-_QUIET_SIGMAS = 5.0
+_QUIET_SIGMAS = 6.0
 
 
 class StillFeatures:
@@ -49,9 +50,8 @@ class StillFeatures:
         settled = t_ns - moved_ns >= _SETTLE_NS
         if self.still:
             # A settled feature keeps its reference, so that a slow creep adds up.
-            judges = settled
-            self.still = judges.sum() < _MIN_FEATURES or bool(np.mean(off_px[judges] <= limit_px) >= 0.5)
-            moved = (off_px > limit_px) & (~settled | (not self.still))
+            self.still = bool(2 * (off_px[settled] > limit_px).sum() < settled.sum() + _MIN_FEATURES)
+            moved = (off_px > limit_px) & (~settled | (not self.still) | (off_px > _WALKED_OFF * limit_px))
         else:
             judges = t_ns - first_ns >= _SETTLE_NS
             moved = off_px > limit_px
@@ -92,7 +92,8 @@ class QuietImu:
 
     @property
     def _limits(self) -> Array:
-        return _QUIET_FLOOR + _QUIET_SIGMAS * np.sqrt(self._variance)
+        """By each sensor's middle axis, or a slow push along one would pass for that one's noise."""
+        return _QUIET_FLOOR + _QUIET_SIGMAS * np.sqrt(np.sort(self._variance.reshape(2, 3))[:, 1]).repeat(3)
 
     def observe(self, imu: ImuWindow) -> bool:
         """From the samples since the last call."""

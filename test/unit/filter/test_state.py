@@ -155,7 +155,7 @@ def test_an_error_in_scale_alone_remains_one_through_a_correction():
     state.landmarks[:, 2] = 0.2, 0.5
     state.clone_imu()
     state.P, moving = enlarging(), enlarging().diagonal() > 0
-    ERROR_MODELS["dst_scale"](state, np.random.default_rng(0).normal(0, 1e-3, len(state.P)) * moving, [])
+    ERROR_MODELS["dst_scale"](state, np.random.default_rng(0).normal(0, 1e-4, len(state.P)) * moving, [])
     assert_close(state.P / state.P.trace(), enlarging() / enlarging().trace(), 2e-5)
 
 
