@@ -11,9 +11,9 @@ from spvio_ros.arrays import Array
 from spvio_ros.estimate import Estimate, State
 from spvio_ros.geometry.rotations import I3
 
-_VELOCITY_MEMORY_S = 0.15  # for how long an error of the velocity is taken to persist
+_VELOCITY_MEMORY_S = 0.05  # for how long an error of the velocity is taken to persist
 _UPDATE_GAIN = 1.0  # the variance on each axis, for each square metre by which an update moves the position
-_POSITION_WALK = 0.002  # m/√m
+_POSITION_WALK = 0.001  # m/√m
 _YAW_WALK = 0.0004  # rad/√s
 _YAW_WALK_BY_TURN = 0.001  # rad/√rad
 _FLOOR = np.diag([1e-3, 1e-3, 1e-3, 3e-4]) ** 2

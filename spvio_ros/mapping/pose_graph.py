@@ -22,7 +22,7 @@ _OUTLIER_CHI_SQUARE = 50.0
 _CONVERGED = 2e-3  # m and rad
 _MAX_ITERATIONS = 12
 _LOOSE_M = 0.5  # an edge with a larger σ does not put its ends in one segment
-_ROUTE_INFLATION = 9.0  # for a gate: drift has long tails, and is alike from one edge to the next
+_ROUTE_INFLATION = 16.0  # for a gate: drift has long tails, and is alike from one edge to the next
 _UNKNOWN_P = np.diag([1e6, 1e6, 1e6, 10.0]) ** 2  # between parts that nothing joins
 _NEWER_ANCHOR_PENALTY = 10.0
 

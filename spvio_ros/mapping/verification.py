@@ -20,8 +20,8 @@ _INLIER_CHI_SQUARE = 9.0
 _SEARCH_PX = 6.0
 _TILT_SIGMA_RAD, _MAX_TILT_RAD = 0.005, 0.035  # between two estimates of gravity
 _MIN_FOUND = 0.25  # of the keyframe's points that should be in view
-_CORRELATION = 2.0  # inflates the covariance: the points' errors are not independent
-_FLOOR = np.diag([0.005, 0.005, 0.005, 0.002]) ** 2  # m and rad
+_CORRELATION = 4.0  # inflates the covariance: the points' errors are not independent
+_FLOOR = np.diag([0.01, 0.01, 0.01, 0.003]) ** 2  # m and rad
 _MAX_SIGMA_M = 2.0
 
 

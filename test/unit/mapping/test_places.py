@@ -79,7 +79,7 @@ def test_a_view_is_located_within_its_covariance():
         pose, P = locate(place.view(NEARBY), place.keyframe()).relative
         assert norm(pose - NEARBY) < 0.05
         scores.append(chi_square(pose - NEARBY, P))
-    assert 0.5 < np.mean(scores) < 4  # four if it were not padded
+    assert 0.25 < np.mean(scores) < 1.5  # four, were it not inflated fourfold and given a floor
 
 
 @pytest.mark.parametrize(

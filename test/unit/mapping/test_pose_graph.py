@@ -88,15 +88,15 @@ def test_marginalised_nodes_leave_their_edges_and_follow_later_loops():
     )
 
 
-def test_a_routes_covariance_is_nine_times_that_of_the_drift():
+def test_a_routes_covariance_is_sixteen_times_that_of_the_drift():
     graph = chain()[0]
     graph.add_node(np.zeros(4))
     drift = np.array([difference(chain(seed)[0].poses(19), CIRCLE[19]) for seed in range(60)])
     P_route, P_unjoined = graph.routes_to(19).covariances([0, 20])
-    assert 3 < (drift * np.linalg.solve(P_route / 9, drift.T).T).sum(1).mean() < 5.2
+    assert 3 < (drift * np.linalg.solve(P_route / 16, drift.T).T).sum(1).mean() < 5.2
     assert P_unjoined[0, 0] > 1e9
     add_true_edge(graph, 0, 19)
-    assert graph.routes_to(19).covariances([0])[0].trace() == pytest.approx(9 * P.trace())
+    assert graph.routes_to(19).covariances([0])[0].trace() == pytest.approx(16 * P.trace())
 
 
 def test_the_corrections_of_several_gaps_compose_in_order_of_time():
