@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -24,6 +25,7 @@ from spvio_ros.sync.sequencer import Step
 NO_TRACKS = Tracks(np.empty(0, np.int64), np.empty((0, 2)))
 _KEYFRAME_INTERVAL_NS = 145_000_000
 _IMU_BATCH = 200
+_PLAIN_TRAVEL_PX, _FIXED_FRACTION = 20.0, 0.1
 _MAX_ROUND_TRIP_PX = 0.5
 _CRITERIA = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 0.01)
 
@@ -46,9 +48,29 @@ def capture(events: Iterable[Event], rig: Rig) -> Capture:
         elif isinstance(event, Frame):
             frames.add(event)
     window = imu.finish()
-    return Capture(
-        window, np.array(frames.t_ns, np.int64), frames.tracks, frames.keyframes, imu.faults.lines()
-    )
+    fixed = _fixed_to_camera([views[0] for views in frames.keyframes.values()])
+    keyframes = {k: tuple(_without(view, fixed) for view in views) for k, views in frames.keyframes.items()}
+    tracks = [_without(view, fixed) for view in frames.tracks]
+    return Capture(window, np.array(frames.t_ns, np.int64), tracks, keyframes, imu.faults.lines())
+
+
+def _fixed_to_camera(keyframes: list[Tracks]) -> Array:
+    """The ids of features that stay put while the scene moves: a part of the robot, or dirt on the lens."""
+    ids, own_px, scene_px = [NO_TRACKS.ids], [np.empty(0)], [np.empty(0)]
+    for first, second in pairwise(keyframes):
+        shared, here, there = np.intersect1d(first.ids, second.ids, assume_unique=True, return_indices=True)
+        if len(shared):
+            ids.append(shared)
+            own_px.append(norm(second.pixels[there] - first.pixels[here]))
+            scene_px.append(np.full(len(shared), np.percentile(own_px[-1], 80)))
+    unique, rows = np.unique(np.concatenate(ids), return_inverse=True)
+    own, scene = (np.bincount(rows, np.concatenate(steps), len(unique)) for steps in (own_px, scene_px))
+    return unique[(scene > _PLAIN_TRAVEL_PX) & (own < _FIXED_FRACTION * scene)]
+
+
+def _without(tracks: Tracks, ids: Array) -> Tracks:
+    kept = ~np.isin(tracks.ids, ids)
+    return Tracks(tracks.ids[kept], tracks.pixels[kept])
 
 
 class _ImuCollector:

@@ -25,8 +25,9 @@ MAX_TIME_OFFSET_S = 1.0
 _FEATURES, _MIN_FEATURES = 24, 8  # of a pair of frames
 _PAIR_S, _MAX_PAIR_S = 0.045, 0.3
 _MIN_PAIRS = 50
-_SMOOTH_S = 0.6
-_MIN_CORRELATION = 0.5
+# What is quicker than the first keeps most translation out. A rig that turns smoothly needs the second.
+_WINDOWS_S = 0.6, 2.0
+_MIN_CORRELATION, _GOOD_CORRELATION = 0.5, 0.75
 _MAX_GYRO_GAIN = 2.5
 
 
@@ -54,6 +55,7 @@ class ImageMotion:
             )
         self.start_s, self.end_s = np.transpose(spans)
         self._pixels = np.array(pixels)
+        self.window_s = _WINDOWS_S[0]
 
     def rates(self, lens: Lens) -> Array:
         """(pairs, 3): the camera's angular rates in rad/s, if nothing but rotation moved the image."""
@@ -70,7 +72,7 @@ class ImageMotion:
         return imu.mean(self.start_s + time_offset_s, self.end_s + time_offset_s)[:, GYRO]
 
     def quick_part(self, rates: Array) -> Array:
-        length = max(round(_SMOOTH_S / np.median(self.end_s - self.start_s)), 3)
+        length = max(round(self.window_s / np.median(self.end_s - self.start_s)), 3)
         return rates - uniform_filter1d(rates, length, axis=0)
 
 
@@ -82,9 +84,14 @@ def coarse_search(motion: ImageMotion, imu: ImuSignal, image: Lens) -> Parameter
     """Parameters for the first camera, good enough to start from. `image` gives only the size."""
     shortest_px = np.hypot(image.width_px, image.height_px) / 6  # the corners are then 170° off the axis
     lens = generic_lens(image, 3 * shortest_px)
-    seen = motion.quick_part(motion.rates(lens))
-    time_offset_s = _best_offset(motion, imu, seen, np.arange(-MAX_TIME_OFFSET_S, MAX_TIME_OFFSET_S, 0.01))
-    felt = motion.quick_part(motion.gyro_rates(imu, time_offset_s))
+    rates, offsets_s = motion.rates(lens), np.arange(-MAX_TIME_OFFSET_S, MAX_TIME_OFFSET_S, 0.01)
+    for window_s in _WINDOWS_S:
+        motion.window_s = window_s
+        seen = motion.quick_part(rates)
+        time_offset_s = _best_offset(motion, imu, seen, offsets_s)
+        felt = motion.quick_part(motion.gyro_rates(imu, time_offset_s))
+        if _correlation(seen, felt) > _GOOD_CORRELATION:
+            break
     _require_agreement(seen, felt)
     weights = np.ones((len(seen), 1))
     for _ in range(5):

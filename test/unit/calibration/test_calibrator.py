@@ -12,7 +12,7 @@ from spvio_ros.errors import InputError, SpvioError
 from spvio_ros.geometry.rotations import log
 from spvio_ros.sensors.measurements import Frame, ImuSample, Tracks
 from spvio_ros.sensors.rig import ImuNoise
-from spvio_ros.simulation.scenarios import MEMS
+from spvio_ros.simulation.scenarios import MEMS, SCENARIOS
 from spvio_ros.simulation.simulate import simulate
 
 FISHEYE = replace(LENS, fx=100, fy=100, model="double-sphere", distortion=(-0.2, 0.58))
@@ -55,6 +55,12 @@ def test_the_errors_are_small_and_match_the_sigmas():
     assert 0.4 < np.sqrt(np.mean(np.square(ratios))) < 1.2
 
 
+def test_slow_and_smooth_rotation_is_enough():
+    scenario = replace(SCENARIOS["room"], duration_s=20, points=40, pixel_noise_px=0.3, lens=LENS)
+    simulation = simulate(scenario, time_offset_s=0.1)
+    assert np.abs(errors_in_sigmas(calibrated(simulation), simulation, time_offset_s=0.1)).max() < 3.5
+
+
 def test_a_stereo_pair_and_the_noise_at_rest():
     simulation = simulate(waving(duration_s=23), stereo=True, rests=[(0, 8)])
     found = calibrated(simulation)
@@ -78,12 +84,14 @@ def test_a_fisheye_gets_a_model_that_suits_it_and_no_other():
 
 def test_wrong_tracks_jittering_stamps_and_a_gyro_that_is_off_scale():
     rng = np.random.default_rng(0)
+    robot_px = rng.uniform((0, 220), (400, 300), (30, 2))  # a part of it that is in view
 
     def spoil(event):
         if isinstance(event, ImuSample):
             return event._replace(gyro_rad_s=1.04 * event.gyro_rad_s + 0.05)
         ids, pixels = event.views[0]
         slid = pixels + (ids % 8 == 0)[:, None] * 15 * np.sin(event.t_ns % 10**11 * 1e-9 + ids)[:, None]
+        ids, slid = np.r_[ids, 10**6 + np.arange(30)], np.vstack([slid, robot_px])
         wild_ns = 10**12 * (event.t_ns == simulation.frame_stamps_ns[30])
         return Frame(event.t_ns + round(rng.normal(0, 4e6)) + wild_ns, (Tracks(ids, slid),))
 
