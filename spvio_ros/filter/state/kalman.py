@@ -80,14 +80,6 @@ def normalised_innovations(HPH: Array, residuals: Array) -> Array:
     return np.where(nis >= 0, nis, np.inf)
 
 
-def pull(measurements: Sequence[Measurement], error: Array) -> Array:
-    """Hᵀ S⁻¹ residual, from the update's result: the force that moved the state against its prior."""
-    force = np.zeros(len(error))
-    for H, residual, columns in measurements:
-        force[columns] += (residual - H @ error[columns]) @ H
-    return force
-
-
 def chi_square(P: Array, measurement: Measurement) -> float:
     H, residual, columns = measurement
     return float(residual @ np.linalg.solve(H @ P[columns, columns] @ H.T + np.eye(len(H)), residual))

@@ -25,8 +25,8 @@ from spvio_ros.geometry.rotations import cross
 _MIN_CLONES = 4
 _MIN_BASELINE_M = 0.01  # a window shorter than this has no scale to speak of
 # An outlier must not shrink the scene: the step may undo this update's growth and little more.
-_MAX_STEP_SIGMAS = 0.25
-_MAX_STEP_VARIANCES = (0.02, 0.06), (10.0, 30.0)  # by the scale's σ; a poor IMU's noise comes in bursts
+_MAX_STEP_SIGMAS, _MAX_STEP_VARIANCES = 0.25, 30.0  # wide, since a poor IMU's noise comes in bursts
+_KNOWN_SIGMA, _OUTLIER_VARIANCES = 0.025, 15.0  # once the scale is known, a larger step is an outlier's
 _MAX_SHRINKAGE = 0.5
 _MIN_READING = 0.9  # of a pure error in scale; less, and the camera has hardly moved
 _HISTORY_NS = 4_000_000_000
@@ -138,10 +138,11 @@ def _regressed(
     known = np.array([[aa, ah], [ah, hh]])
     after = known[0] - known[0] @ np.linalg.solve(known - [[0, 1], [1, uu]], known)
     variance = float(np.clip(after[0], 0.5 * aa, 2 * aa))
-    limit = min(
-        max(growth, 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), np.interp(np.sqrt(aa), *_MAX_STEP_VARIANCES) * aa
-    )
-    return float(np.clip(after @ (-ur - uu * growth, growth), -limit, limit)), variance
+    step = float(after @ (-ur - uu * growth, growth))
+    if aa < _KNOWN_SIGMA**2 and abs(step) > _OUTLIER_VARIANCES * aa:
+        return 0.0, variance
+    limit = min(max(growth, 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), _MAX_STEP_VARIANCES * aa)
+    return float(np.clip(step, -limit, limit)), variance
 
 
 def _clone_rows(state: FilterState) -> tuple[Array, Array]:

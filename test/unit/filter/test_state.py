@@ -181,7 +181,6 @@ def test_the_update_is_the_textbooks():
     error = kalman.update(P_after, parts)
     assert_close(error, gain @ residual)
     assert_close(P_after, P - gain @ H @ P)
-    assert_close(kalman.pull(parts, error), H.T @ np.linalg.solve(S, residual))
     assert_close(kalman.chi_square(P, parts[0]), residual[:2] @ np.linalg.solve(S[:2, :2], residual[:2]))
 
 
