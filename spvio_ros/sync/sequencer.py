@@ -24,6 +24,7 @@ _OVERLAP_NS = 150_000_000  # windows overlap, since the time offset moves
 _SILENCE_NS, _SILENCE_PERIODS = 600_000_000, 2.5
 _IMAGE_DELAY_NS = 300_000_000  # how much later than usual an image may come, and change nothing
 _MAX_IMAGE_DELAY_NS = 3_000_000_000
+_EXTRAPOLATED_NS = 1_000_000  # a frame so little past the last IMU sample does not wait for the next
 _MAX_WAITING_FRAMES = 64
 _FEW_FRAMES = 20  # so many may lie outside the IMU's span, as one sensor starts before the other
 _STRONG_JITTER_NS = 1_500_000
@@ -88,7 +89,7 @@ class Sequencer:
         while self._frames and imu_ns and self._before_or_between_imu(self._frames[0][0] + time_offset_ns):
             self._skip_frame()
         if imu_ns:
-            covered_ns = imu_ns[-1] - time_offset_ns
+            covered_ns = imu_ns[-1] + _EXTRAPOLATED_NS - time_offset_ns
             if not finished:
                 covered_ns -= self._margin_ns + self._imu.lookahead_ns
             if (
@@ -160,7 +161,7 @@ class Sequencer:
         self.faults.clocks_apart = None
         since_ns, self._last_ns = t_ns if self._last_ns is None else self._last_ns, t_ns
         start_ns, end_ns = since_ns + time_offset_ns - _OVERLAP_NS, t_ns + time_offset_ns
-        imu = self._imu.take(start_ns, end_ns + self._margin_ns)
+        imu = self._imu.take(start_ns, end_ns + self._margin_ns - _EXTRAPOLATED_NS)
         return Step(t_ns, views, imu, self._wheels.take(start_ns, end_ns))
 
 

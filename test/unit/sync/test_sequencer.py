@@ -58,9 +58,8 @@ def test_clean_streams_give_every_frame_with_its_samples_and_no_fault(imu_ms, ca
     assert lines == []
     assert [[step.t_ns, step.views] for step in steps] == camera
     for before, step in pairwise(steps):
-        assert (
-            step.imu.t_ns[0] <= before.t_ns + offset_ms * MS < step.t_ns + offset_ms * MS <= step.imu.t_ns[-1]
-        )
+        assert step.imu.t_ns[0] <= before.t_ns + offset_ms * MS
+        assert step.t_ns + offset_ms * MS <= step.imu.t_ns[-1] + MS  # the last sample may be held so long
         assert stamps_are_true(step.imu)
         assert not step.imu.values[:, EXTRA_NOISE].any()
 
