@@ -76,6 +76,10 @@ class SetupMonitor:
         return reasons + ["the set-up could not be confirmed"] * self.unconfirmed
 
     @property
+    def blames_a_part(self) -> bool:
+        return bool(unabsorbed_faults(self.verdicts()))
+
+    @property
     def unconfirmed(self) -> bool:
         """Whether there was enough motion to match camera and gyro, with no match and no fault to blame."""
         return self._camera_imu.unconfirmed and Check.COLUMNS not in faults_in(self._of_imu)

@@ -168,8 +168,12 @@ class ImuNoiseEstimator:
         if self._variances.any():
             self._forget(state, PROBES)
 
+    @property
+    def shaken(self) -> bool:
+        return self._shaken_ns >= _SHAKEN_NS
+
     def warnings(self) -> list[str]:
-        if self._shaken_ns < _SHAKEN_NS:
+        if not self.shaken:
             return []
         gyro, accel = self._most_density
         return [

@@ -102,15 +102,12 @@ class Estimator:
         if self.filter:
             self._recovery.close(self.filter.state)
 
-    def warnings(self) -> list[str]:
-        """Any thread may ask."""
-        lines = [
-            odd_noise_values(self._rig.imu_noise),
-            *self._sensors.warnings(),
-            *list(self._warnings.values()),
-        ]
-        if self.filter:
-            lines += calibration_warnings(self.filter.state.calibration)
+    def warnings(self, *, set_up_is_faulty: bool = False) -> list[str]:
+        """Any thread may ask. What the filter learns under a faulty set-up would blame the wrong part."""
+        lines = [odd_noise_values(self._rig.imu_noise), *list(self._warnings.values())]
+        if not set_up_is_faulty:
+            lines += self._sensors.warnings()
+            lines += calibration_warnings(self.filter.state.calibration) if self.filter else []
         if self.mode not in (Mode.TRACKING, Mode.COASTING):
             lines += self._initializer.complaints()
         return [line for line in lines if line]
@@ -119,6 +116,8 @@ class Estimator:
         reasons = [f"it restarted ({cause})" for cause in self._restart_causes]
         if self.mode is not Mode.TRACKING and self._initializer.complaints():
             reasons.append("tracking cannot start")
+        if self._sensors.imu_noise.shaken:
+            reasons.append("the IMU is too noisy to hold the scale")
         return reasons
 
     def landmarks_m(self) -> Array:

@@ -94,9 +94,10 @@ class Pipeline:
         self.estimation = EstimationStage(rig, config, initial_state, self.feedback, map_file)
 
     def warnings(self) -> list[str]:
+        monitor = self.estimation.monitor
         return [
-            *self.estimation.monitor.warnings(),
-            *self.estimation.estimator.warnings(),
+            *monitor.warnings(),
+            *self.estimation.estimator.warnings(set_up_is_faulty=monitor.blames_a_part),
             *self.estimation.mapper.warnings(),
             *self.tracking.sequencer.faults.lines(),
         ]
