@@ -22,7 +22,7 @@ _GAIN, _AGAINST_PEER = "live / corrected", "ours / OpenVINS"
 _COLUMNS = (
     *("recording", "blackout", "ATE, m", "live ATE, m", "corrected", _GAIN, "OpenVINS", _AGAINST_PEER),
     *("median", "worst", "coverage", "OpenVINS's coverage", "first pose, s", "back after, s"),
-    *("inside 3σ", "least inside", "σ / error", "dropouts"),
+    *("inside 3σ", "least inside", "σ / error", "dropouts", "says it is reliable"),
 )
 Row = dict[str, str | float]
 
@@ -49,7 +49,7 @@ def _usable(recording: Path, stereo: bool) -> bool:
 
 def _openvins(name: str, case: Case) -> dict[str, str] | None:
     """Its figures for the same run, where we have them."""
-    if case.start_s or case.from_truth or case.miscalibrated:
+    if case.start_s or case.from_truth or case.miscalibrated or case.wheels:
         return None
     run = name, str(1 + case.stereo), _label(case.blackout)
     with (Path(__file__).parent / "openvins.csv").open(encoding="utf-8") as table:
@@ -72,7 +72,7 @@ def _row(name: str, case: Case, scores: list[Score]) -> Row:
         row |= {"blackout": _label(case.blackout), "live ATE, m": first.live_m}
         row |= {"corrected": first.corrected_m, _GAIN: first.live_m / first.corrected_m}
     else:
-        row["ATE, m"] = first.live_m
+        row |= {"ATE, m": first.live_m, "corrected": first.corrected_m}
     if peer := _openvins(name, case):
         row |= {"OpenVINS": peer["ate_m"], _AGAINST_PEER: errors_m[0] / float(peer["ate_m"])}
     if len(scores) > 1:
@@ -89,6 +89,7 @@ def _row(name: str, case: Case, scores: list[Score]) -> Row:
         "inside 3σ": f"{np.median(of('inside')):.0%}",
         "σ / error": f"{np.median(of('width')):.1f}",
         "dropouts": str(max(of("dropouts"))),
+        "says it is reliable": "yes" if first.reliable else "no",
     }
 
 
@@ -112,6 +113,7 @@ def _text(rows: list[Row]) -> str:
     "--blackout", "blackouts", type=options.Blackout(), multiple=True, help="Each is a run of its own."
 )
 @options.stereo
+@options.wheels
 @click.option("--miscalibrate", is_flag=True, help="Put the calibration off by 2°, 2 cm and 30 ms.")
 @click.option("--init-from-truth", is_flag=True)
 @click.option("--config", type=options.PATH, metavar="FILE")
@@ -125,6 +127,7 @@ def main(
     starts: tuple[float, ...],
     blackouts: tuple[tuple[float, float], ...],
     stereo: bool,
+    wheels: bool,
     miscalibrate: bool,
     init_from_truth: bool,
     config: Path | None,
@@ -145,7 +148,7 @@ def main(
     if not chosen:
         raise click.UsageError(f"There is no such recording with ground truth under {folder}.")
     cases = [
-        Case(path, settings, start_s, blackout, stereo, init_from_truth, miscalibrate)
+        Case(path, settings, start_s, blackout, stereo, init_from_truth, miscalibrate, wheels)
         for path in chosen
         for blackout in blackouts or (None,)
         for start_s in starts

@@ -13,3 +13,6 @@ FILTERS = {
     "SP-VIO": _PAPER,
     "default": Config(),
 }
+# A simulated rig vouches for its noise values and a real one does not, so users' filters learn them.
+AS_USED = "default, noise learnt"
+SIMULATED = {**FILTERS, AS_USED: Config()}

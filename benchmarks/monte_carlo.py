@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.stats import t as student
 
 from benchmarks import common
-from benchmarks.filters import BASELINE, FILTERS
+from benchmarks.filters import BASELINE, SIMULATED
 from benchmarks.trials import Trials, kept, run_missing
 from spvio_ros.arrays import Array
 from spvio_ros.evaluation.consistency import START_SIGMAS, Trial
@@ -100,7 +100,7 @@ def _plot(results: Results, path: Path) -> None:
     for row, (scenario, by_filter) in zip(grid, results.items(), strict=True):
         for name, trials in by_filter.items():
             if any(trials.values()):
-                t_s, colour = _stacked(trials, "t_s")[0], f"C{list(FILTERS).index(name)}"
+                t_s, colour = _stacked(trials, "t_s")[0], f"C{list(SIMULATED).index(name)}"
                 for axes, (title, curve) in zip(row, _curves(trials).items(), strict=True):
                     axes.plot(t_s, curve, colour, linewidth=1, label=f"{name}, {len(trials)} runs")
                     tidy(axes, f"{scenario}: {title}", "time (s)")
@@ -116,7 +116,9 @@ def _plot(results: Results, path: Path) -> None:
 @click.command()
 @click.option("--runs", type=click.IntRange(min=0), default=50, help="Seeds to run; 0 only shows those kept.")
 @click.option("--scenario", "scenarios", type=click.Choice(_SCENARIOS), multiple=True, default=_SCENARIOS)
-@click.option("--filter", "names", type=click.Choice(list(FILTERS)), multiple=True, default=tuple(FILTERS))
+@click.option(
+    "--filter", "names", type=click.Choice(list(SIMULATED)), multiple=True, default=tuple(SIMULATED)
+)
 @click.option("--cache", type=click.Path(path_type=Path), default="out/monte_carlo", show_default=True)
 @common.processes
 @click.option("--write", is_flag=True, help="Put the tables and the plots into docs/paper.md.")
@@ -132,12 +134,13 @@ def main(
     results = {
         scenario: by_filter
         for scenario in _SCENARIOS
-        if (by_filter := {name: trials for name in FILTERS if (trials := kept(cache, name, scenario))})
+        if (by_filter := {name: trials for name in SIMULATED if (trials := kept(cache, name, scenario))})
     }
     if not results:
         raise click.UsageError(f"{cache} holds no runs. Give --runs 1 or more.")
     # The tables may gather several calls, and this one command gives them all.
-    command = "python -m benchmarks.monte_carlo --write"
+    most = max(len(trials) for by_filter in results.values() for trials in by_filter.values())
+    command = f"python -m benchmarks.monte_carlo --runs {most} --write"
     common.publish(_tables(results), "paper.md", "monte-carlo" if write else None, command)
     _plot(results, (common.ROOT / "docs" if write else cache) / "monte_carlo.png")
 

@@ -21,8 +21,10 @@ from spvio_ros.io.results import LIVE, read_states, vectors
 from spvio_ros.io.trajectories import read_trajectory
 from spvio_ros.odometry import Odometry
 from spvio_ros.pipeline.offline_runner import Outcome, replay
-from spvio_ros.sensors.measurements import Frame, ImuSample
+from spvio_ros.sensors.measurements import Event, Frame
 from spvio_ros.sensors.rig import Rig
+
+_TRUTH_ERROR_M = 0.01
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Case:
     stereo: bool = False
     from_truth: bool = False
     miscalibrated: bool = False
+    wheels: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Score:
     width: float = nan  # RMS of σ over RMS of the error
     recovery_s: float = inf  # from the end of the blackout to the next tracked pose
     dropouts: int = 0
+    reliable: bool = False
 
 
 def miscalibrated(rig: Rig) -> Rig:
@@ -65,14 +69,15 @@ def miscalibrated(rig: Rig) -> Rig:
 def score(case: Case) -> Score:
     frames_ns: list[int] = []
 
-    def noted(events: Iterator[ImuSample | Frame]) -> Iterator[ImuSample | Frame]:
+    def noted(events: Iterator[Event]) -> Iterator[Event]:
         for event in events:
             if isinstance(event, Frame):
                 frames_ns.append(event.t_ns)
             yield event
 
     try:
-        recording, truth = open_recording(case.recording, stereo=case.stereo), read_trajectory(case.recording)
+        recording = open_recording(case.recording, stereo=case.stereo, wheels=case.wheels)
+        truth = read_trajectory(case.recording)
         events = noted(recording.events(start_s=case.start_s, blackouts=filter(None, [case.blackout])))
         start, events = start_from_truth(truth, events) if case.from_truth else (None, events)
         rig = miscalibrated(recording.rig) if case.miscalibrated else recording.rig
@@ -110,8 +115,9 @@ def _judged(
         corrected_m=Comparison(corrected, truth).ate_m(),
         coverage=coverage(live, np.array(frames_ns)),
         first_pose_s=(live.t_ns[0] - frames_ns[0]) * 1e-9,
-        inside=float((abs(errors_m) <= 3 * sigmas_m + 1e-6).all(1).mean()),
+        inside=float((abs(errors_m) <= 3 * sigmas_m + _TRUTH_ERROR_M).all(1).mean()),
         width=rms(sigmas_m) / rms(errors_m),
         recovery_s=float(since_blackout_s[since_blackout_s >= 0].min(initial=inf)),
         dropouts=len(outcome.summary["dropouts"]),
+        reliable=outcome.summary["reliable"],
     )

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import common
-from benchmarks.filters import FILTERS
-from spvio_ros.evaluation.consistency import Trial, perturbed, run_trial
+from benchmarks.filters import AS_USED, SIMULATED
+from spvio_ros.evaluation.consistency import Trial, as_users_have_it, perturbed, run_trial
 from spvio_ros.geometry.rotations import norm
 from spvio_ros.simulation.simulate import FIRST_FRAME_NS, simulate
 
@@ -48,7 +48,8 @@ def _run(scenario: str, seed: int, files: dict[str, Path]) -> None:
     limit_m = _DIVERGED_SHARE * norm(np.diff(simulation.truth.positions_m, axis=0)).sum()
     for name, file in files.items():
         try:
-            trial = run_trial(simulation, FILTERS[name], start, events)
+            rig = as_users_have_it(simulation.rig) if name == AS_USED else simulation.rig
+            trial = run_trial(simulation, SIMULATED[name], start, events, rig)
             whole = len(trial.t_s) == len(simulation.frame_stamps_ns) and not trial.dropouts
             fields = vars(trial) if whole and trial.position_error_m.max() < limit_m else {}
         except np.linalg.LinAlgError:
@@ -66,8 +67,8 @@ def _load(file: Path) -> Trial | None:
 
 def _version(name: str) -> str:
     """A digest of the settings and the code that decide a result."""
-    digest, package = hashlib.sha256(repr(FILTERS[name]).encode()), common.ROOT / "spvio_ros"
+    digest, package = hashlib.sha256(repr(SIMULATED[name]).encode()), common.ROOT / "spvio_ros"
     for path in sorted(package.rglob("*.py")):
-        if path.relative_to(package).parts[0] not in ("cli", "ros", "recordings"):
+        if path.relative_to(package).parts[0] not in ("cli", "ros", "io", "calibration"):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:12]

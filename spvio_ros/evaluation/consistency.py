@@ -91,9 +91,10 @@ def run_trial(
     config: Config,
     start: InitialState,
     events: Iterable[Event] | None = None,
+    rig: Rig | None = None,
 ) -> Trial:
-    """`events` are the simulation's, for a caller who gives the same to several filters."""
-    odometry = Odometry(simulation.rig, config, initial_state=start)
+    """`events` and `rig` replace the simulation's, for a caller who compares several filters."""
+    odometry = Odometry(rig or simulation.rig, config, initial_state=start)
     estimates = list(estimates_of(odometry, simulation.events() if events is None else events))
     t_ns = np.array([e.t_ns for e in estimates])
     truths = [simulation.state_at(e.t_ns + round(e.time_offset_s * 1e9)) for e in estimates]
