@@ -1,7 +1,6 @@
 """Serves pip and colcon alike. The name, version and maintainer are those of package.xml."""
 
 import hashlib
-import sys
 from glob import glob
 from pathlib import Path
 from xml.etree import ElementTree
@@ -32,7 +31,7 @@ def kernels() -> Extension:
         depends=[str(file) for file in files if file.suffix == ".hpp"],
         include_dirs=headers,
         define_macros=[("SPVIO_SOURCE_DIGEST", digest)],
-        extra_compile_args=["/std:c++17"] if sys.platform == "win32" else [*flags, "-fvisibility=hidden"],
+        extra_compile_args=[*flags, "-fvisibility=hidden"],
         language="c++",
     )
 

@@ -18,7 +18,7 @@ from spvio_ros.sensors.measurements import ImuSample, WheelSample
 from spvio_ros.sync.sequencer import Views
 from spvio_ros.threads import use_one_thread_a_library
 
-_MAX_WAITING_FRAMES, _REFILL_FRAMES = 16, 6  # a reader that works in bursts gets a core of its own
+_MAX_WAITING_FRAMES, _REFILL_FRAMES = 16, 12  # the reader is woken well before the queue is empty
 _MAX_WAITING_LIVE_FRAMES = 20  # enough to ride out a start-up
 _MAX_WAITING_INPUTS = 100_000
 
