@@ -40,7 +40,8 @@ def contents(odometry, estimates):
 
 
 def assert_no_thread_is_left():
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("spvio-")]
+    """Of the runner's. The mapper's idle thread lasts as long as its odometry."""
+    assert not {thread.name for thread in threading.enumerate()} & {"spvio-front-end", "spvio-estimator"}
 
 
 def test_the_runner_gives_bit_for_bit_what_the_odometry_gives_every_time(flight):
