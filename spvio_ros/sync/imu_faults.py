@@ -220,7 +220,8 @@ def _statistics_of(readings: Array, period_s: float) -> _Statistics | None:
     squares = (curvatures**2).mean(1) / 6
     pieces = squares[len(squares) % 5 :].reshape(5, -1).mean(1)
     reversals = np.count_nonzero(curvatures[1:] * curvatures[:-1] < 0) / curvatures.size
-    return _Statistics(hold_s if held else 0.0, math.sqrt(np.sort(pieces)[2]), whole and reversals > 0.3)
+    noisy = bool(whole and reversals > 0.3)
+    return _Statistics(hold_s if held else 0.0, math.sqrt(np.sort(pieces)[2]), noisy)
 
 
 def _is_stuck_at_limit(series: Array, clipped: Array) -> bool:
