@@ -53,6 +53,14 @@ def test_a_rough_lens_is_refined_and_named(flight, lens):
     assert found.warns_of("lens calibration of camera 0 is far off")
 
 
+def test_a_stereo_pairs_rough_lenses_are_refined_too():
+    found = RoughRun(
+        simulate(ROOM, stereo=True, duration_s=15), lens={"fx": 1.02 * LENS.fx, "fy": 1.02 * LENS.fy}
+    )
+    assert [camera.lens.fx for camera in found.odometry.rig.cameras] == pytest.approx([LENS.fx] * 2, abs=3)
+    assert found.worst_m < 0.2
+
+
 def test_the_lens_and_the_readout_are_left_alone_when_the_settings_say_so(flight):
     config = Config(estimate_intrinsics=False, estimate_readout=False)
     camera = RoughRun(flight, flight.events(duration_s=3), config=config).odometry.rig.cameras[0]

@@ -88,8 +88,7 @@ def test_real_tracks_meet_their_target(recordings, name, choices, limit_m):
 
 
 def test_a_car_that_starts_at_speed_finds_its_scale(recordings):
-    """The target is 1.5 m, and rounding alone takes the result to within 2 % of it: see the benchmark."""
     found = Run(recordings / "real/kitti_00")
-    assert found.ate_m() <= 2
+    assert found.ate_m() <= 1.0
     assert found.coverage >= 0.85
     assert not found.odometry.dropouts

@@ -36,11 +36,10 @@ def with_tracks(events, change):
 
 class RoughRun:
     def __init__(self, simulation, events=None, *, config=None, rig=None, lens=None):
-        """`lens` holds changes to the calibration's lens."""
+        """`lens` holds changes to the calibration's lenses."""
         rig = as_users_have_it(rig or simulation.rig)
         if lens:
-            (camera,) = rig.cameras
-            rig = replace(rig, cameras=(replace(camera, lens=replace(camera.lens, **lens)),))
+            rig = replace(rig, cameras=tuple(replace(c, lens=replace(c.lens, **lens)) for c in rig.cameras))
         self.odometry, self.estimates = run(rig, simulation.events() if events is None else events, config)
         truths = [simulation.state_at(e.t_ns + round(e.time_offset_s * 1e9)) for e in self.estimates]
         yaw = nearest_yaw(self.estimates[0].R_odom_imu @ truths[0].R_odom_imu.T)

@@ -64,15 +64,11 @@ def prior_sigmas(rig: Rig, config: Config) -> Array:
     sigmas[WHEEL_DIRECTION] = 0.02 * (rig.wheels is not None)
     sigmas[READOUT] = 0.015 * (config.estimate_readout and rig.cameras[0].readout_s is None)
     for block, camera in zip(lens_blocks(rig), rig.cameras, strict=True):
-        centre_px = config.lens_sigma * camera.lens.fx
-        lens = [
-            config.lens_sigma,
-            config.lens_sigma / 4,
-            centre_px,
-            centre_px,
-            *camera.lens.distortion_sigmas,
-        ]
-        sigmas[block] = np.array(lens) * config.estimate_intrinsics
+        focal, centre_px = config.lens_sigma, config.lens_sigma * camera.lens.fx
+        distortion = camera.lens.distortion_sigmas
+        if len(rig.cameras) > 1:  # what differs between two lenses passes for disparity, and so for scale
+            focal, distortion = focal / 4, distortion / 16
+        sigmas[block] = np.r_[focal, focal / 4, centre_px, centre_px, distortion] * config.estimate_intrinsics
     return sigmas
 
 

@@ -31,7 +31,7 @@ _WIDENING, _MAX_WIDENINGS = 4.0, 2
 _MIN_LOG_ODDS = 5.0
 _IMU_LOG_ODDS = 5.0  # against an IMU's scale being off, where a wrong lens would explain as much
 _ROUGH_ROTATION_RAD = 0.012
-_MAX_VARIANCE_LEFT = 0.4
+_MAX_VARIANCE_LEFT, _PLAIN_SIGMAS = 0.4, 5.0
 
 
 def parts_of(calibration: Calibration) -> dict[str, Array]:
@@ -50,10 +50,16 @@ def parts_of(calibration: Calibration) -> dict[str, Array]:
     return {name: own for name, own in estimated.items() if len(own)}
 
 
+def _may_widen(calibration: Calibration, name: str) -> bool:
+    """A stereo pair's lenses start tighter, and may end as wide."""
+    more = {INTRINSICS: 1, DISTORTION: 2}.get(name, 0) * (len(calibration.given.cameras) > 1)
+    return calibration.rough.count(name) < _MAX_WIDENINGS + more
+
+
 def widened(calibration: Calibration, name: str) -> Calibration:
     """With a wider prior for one part, if that is estimated and may still be widened."""
     rows = parts_of(calibration).get(name)
-    if rows is None or calibration.rough.count(name) >= _MAX_WIDENINGS:
+    if rows is None or not _may_widen(calibration, name):
         return calibration
     sigmas = calibration.sigmas.copy()
     sigmas[rows] *= _WIDENING
@@ -85,13 +91,13 @@ def widen_refuted_prior(state: FilterState) -> Array | None:
     calibration, change = state.calibration, 1 / _WIDENING**2 - 1
     best, best_log_odds = None, _MIN_LOG_ODDS
     for name, rows in parts_of(calibration).items():
-        if calibration.rough.count(name) < _MAX_WIDENINGS:
+        if _may_widen(calibration, name):
             sigmas = calibration.sigmas[rows]
             left, axes = np.linalg.eigh(state.P[np.ix_(rows, rows)] / np.outer(sigmas, sigmas))
             shrinkage = 1 + change * np.minimum(left, 1)
             moved = (calibration.offsets[rows] / sigmas) @ axes
-            # A value that creeps where the data say little is a bias of the filter, and no evidence.
-            evidence = moved**2 * (left < _MAX_VARIANCE_LEFT)
+            # A value that creeps where the data say little is a bias of the filter, unless it goes far.
+            evidence = moved**2 * ((left < _MAX_VARIANCE_LEFT) | (np.abs(moved) > _PLAIN_SIGMAS))
             log_odds = -0.5 * (np.log(_WIDENING**2 * shrinkage) + change * evidence / shrinkage).sum()
             if name in (_GYRO_SCALE, _ACCEL_SCALE):
                 log_odds -= _IMU_LOG_ODDS * (1 + 4 * calibration.rough.count(name))
