@@ -29,7 +29,6 @@ from spvio_ros.filter.state.navigation import CLONE_PHI, CLONE_POS, GAUGE, NAV, 
 from spvio_ros.geometry.rotations import I3, apply, exp, left_jacobian, skew
 
 _LASTING_SHIFT = 0.5  # of a clone's inflation: the part by which the IMU has moved too
-_MAX_KNOCK_M_S = 0.03  # more would let a few bad frames wipe out what the IMU knows
 
 
 class Clones(NamedTuple):
@@ -114,19 +113,18 @@ class FilterState:
         self.window.remove(slot)
         self.clear(self.clone_rows(slot))
 
-    def inflated(self, clone: int, turn_rad: float, shift_m: float, speed_m_s: float) -> Array:
-        """The covariance, were a clone loosened from the IMU about its own centre, and the velocity too."""
+    def inflated(self, clone: int, turn_rad: float, shift_m: float) -> Array:
+        """The covariance, were a clone loosened from the IMU about its own centre."""
         G, P = np.eye(6), self.P.copy()
         G[CLONE_POS, CLONE_PHI] = skew(self.p_clones[clone])
         G *= np.repeat([turn_rad, shift_m], 3)
         P[self.clone_rows(clone), self.clone_rows(clone)] += G @ G.T
         lasting = np.r_[POS, self.clone_rows(clone).start + np.r_[CLONE_POS]]
         P[np.ix_(lasting, lasting)] += (_LASTING_SHIFT * shift_m) ** 2 * np.tile(I3, (2, 2))
-        P[VEL, VEL] += min(speed_m_s, _MAX_KNOCK_M_S) ** 2 * I3
         return P
 
-    def inflate(self, clone: int, turn_rad: float, shift_m: float, speed_m_s: float) -> None:
-        self.P = self.inflated(clone, turn_rad, shift_m, speed_m_s)
+    def inflate(self, clone: int, turn_rad: float, shift_m: float) -> None:
+        self.P = self.inflated(clone, turn_rad, shift_m)
 
     def window_noise(self) -> tuple[Array, Array]:
         """What white noise of unit density over the window would have added to the rows up to the clones.

@@ -19,7 +19,7 @@ from spvio_ros.kernels import kernel
 
 _MIN_LANDMARKS = 10
 _INFLATE_ABOVE = 0.4  # as a fraction of the gate
-_INFLATION_SIGMAS = np.array([0.002, 0.003, 0.02])  # rad, m and m/s, tripled until the landmarks fit
+_INFLATION_SIGMAS = np.array([0.002, 0.003])  # rad and m, tripled until the landmarks fit
 _MAX_INFLATIONS = 4
 
 
