@@ -59,7 +59,8 @@ _PROFILED = {
 _SCALED = {"max_features": (60, 300), "max_clones": (6, 20), "max_landmarks": (0, 100)}
 _LIGHT = {"max_features": 80, "max_clones": 8, "max_landmarks": 20}  # for a small computer
 _SIZES = ((376, 240), (752, 480), (1280, 720), (1620, 1220))
-# A child's ru_maxrss would include its parent's, so the command reports its own peak.
+# A child's ru_maxrss would include its parent's, so the command reports its own peak. It runs on one core
+# for that, since it has two processes on two.
 _SPVIO = """
 import atexit, pathlib
 atexit.register(lambda: print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
@@ -256,8 +257,8 @@ class Parts:
 
     def memory(self) -> Rows:
         yield (
-            f"peak memory on `{self.recording.name}`, with the map and without the report",
-            f"{_command(self.recording).peak_mb:.0f} MB",
+            f"peak memory on `{self.recording.name}`, on one core, with the map and without the report",
+            f"{_command(self.recording, cores=1).peak_mb:.0f} MB",
         )
 
     def long(self) -> Rows:
@@ -265,7 +266,7 @@ class Parts:
         with TemporaryDirectory() as folder:
             _write_long_flight(Path(folder), 60 * self.long_minutes)
             for minutes in (self.long_minutes / 10, self.long_minutes):
-                cost = _command(Path(folder), "--duration", str(60 * minutes))
+                cost = _command(Path(folder), "--duration", str(60 * minutes), cores=1)
                 yield (
                     f"a rendered flight of {minutes:g} minutes",
                     f"{cost.frame_ms:.2f} ms a frame, peak {cost.peak_mb:.0f} MB, {cost.dropouts} dropouts",

@@ -93,6 +93,7 @@ def run(
         frame_count=None if start or duration else source.frame_count,
         warnings=lambda: source.warnings,
         save_map=save_map,
+        may_fork=not init_from_truth,
     )
     print_outcome(outcome, save_map)
     if not no_plot:

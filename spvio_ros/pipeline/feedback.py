@@ -5,6 +5,7 @@ The delay lets the two run side by side, and makes the result the same whichever
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from queue import SimpleQueue
 
 import numpy as np
@@ -16,7 +17,7 @@ from spvio_ros.geometry.rotations import norm
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.rig import Rig
 
-_DELAY_FRAMES = 4
+DELAY_FRAMES = 4
 _MOVING_M_S = 0.05
 _LENS_PERIOD_FRAMES = 10  # a new lens costs the front end a table
 
@@ -25,10 +26,11 @@ class FeedbackLine:
     def __init__(self, rig: Rig) -> None:
         self._first = Feedback(round(rig.time_offset_s * 1e9), np.zeros(3), rig.cameras[0].T_imu_cam[:3, :3])
         self._queue: SimpleQueue[Feedback] = SimpleQueue()
+        self._wait: Callable[[], Feedback] = self._queue.get
         self._current: Feedback | None = None
         self._lenses: tuple[Lens, ...] | None = None
         self._count = 0
-        for _ in range(_DELAY_FRAMES):
+        for _ in range(DELAY_FRAMES):
             self.give(None)
 
     def give(self, source: Filter | None) -> None:
@@ -48,9 +50,19 @@ class FeedbackLine:
     def current(self) -> Feedback:
         """That for the next frame. Waits for the estimator, if it is so far behind."""
         if not self._current:
-            self._current = self._queue.get()
+            self._current = self._wait()
         return self._current
 
     def take(self) -> Feedback:
         feedback, self._current = self.current(), None
         return feedback
+
+    def continue_from(self, receive: Callable[[], Feedback]) -> None:
+        """For a front end in another process, which gets what `newest` gives the estimator's."""
+        self._wait = lambda: receive() if self._queue.empty() else self._queue.get()
+
+    def newest(self) -> Feedback:
+        """The last that was given. Those before it are dropped."""
+        while not self._queue.empty():
+            self._current = self._queue.get()
+        return self.take()

@@ -6,17 +6,17 @@ import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from spvio_ros.errors import SpvioError
 from spvio_ros.io import results
 from spvio_ros.io.results import PoseLog
-from spvio_ros.pipeline.progress import with_progress
+from spvio_ros.pipeline.feeds import ForkedFeed, ThreadedFeed
+from spvio_ros.pipeline.forked_runner import can_fork
+from spvio_ros.pipeline.progress import frame_bar
 from spvio_ros.pipeline.stages import Pipeline
-from spvio_ros.pipeline.threaded_runner import ThreadedRunner
-from spvio_ros.sensors.measurements import Event, Frame, WheelSample
+from spvio_ros.sensors.measurements import Event
 
 
 class Interrupted(SpvioError):
@@ -42,39 +42,19 @@ def replay(
     warnings: Callable[[], list[str]] = list,
     progress: bool = True,
     save_map: Path | None = None,
+    may_fork: bool = False,
 ) -> Outcome:
-    """Runs on the main thread, which decodes the images. `warnings` gives the recording's own, at the end."""
-    # Reading up to the first frame finds most bad input before an earlier run's results are overwritten.
-    events, head = iter(events), []
-    for event in events:
-        head.append(event)
-        if isinstance(event, Frame):
-            break
-    events = with_progress(chain(head, events), frame_count, shown=progress)
-    frames = keyframes = 0
-    failure: Exception | None = None
-    with _deferred_interrupts() as interrupts, closing(PoseLog(folder)) as log, closing(events):
-        runner = ThreadedRunner(pipeline, log.add)
-        try:
-            for event in events:
-                if interrupts:
-                    break
-                if isinstance(event, Frame):
-                    frames += 1
-                    runner.add_frame(*event)
-                elif isinstance(event, WheelSample):
-                    runner.add_wheels(*event)
-                else:
-                    runner.add_imu(*event)
-        except Exception as error:
-            failure = error
-        try:
-            runner.finish()  # after a fault in the recording too: what came before it is good
-        except Exception as error:
-            failure = failure or error
-            runner.stop()
+    """Runs on the main thread. `warnings` gives the recording's own, at the end.
+
+    With `may_fork`, a child process may read `events`, of which none must have been read yet.
+    """
+    feed = (ForkedFeed if may_fork and can_fork() else ThreadedFeed)(pipeline, events, warnings)
+    keyframes = 0
+    with closing(feed), _deferred_interrupts() as interrupts, closing(PoseLog(folder)) as log:
+        with frame_bar(frame_count, shown=progress) as bar:
+            frames, failure = feed.run(log.add, interrupts, bar)
         failure = failure or _shortfall(log, frames, bool(interrupts))
-        summary = _summary(pipeline, log, frames, first_frame_ns, warnings(), failure)
+        summary = _summary(pipeline, log, frames, first_frame_ns, feed.warnings(), failure)
         results.write_results(folder, summary, pipeline.estimation.estimator.path.corrected())
         if save_map and log.poses:
             try:

@@ -9,11 +9,16 @@ from tqdm import tqdm
 from spvio_ros.sensors.measurements import Event, Frame
 
 
+def frame_bar(frame_count: int | None, *, shown: bool = True) -> tqdm:
+    """It shows only on a terminal."""
+    return tqdm(total=frame_count, unit=" frames", leave=False, disable=None if shown else True)
+
+
 def with_progress(
     events: Iterable[Event], frame_count: int | None, *, shown: bool = True
 ) -> Generator[Event, None, None]:
-    """The same events. The bar counts frames, and shows only on a terminal."""
-    with tqdm(total=frame_count, unit=" frames", leave=False, disable=None if shown else True) as bar:
+    """The same events, with a bar that counts the frames."""
+    with frame_bar(frame_count, shown=shown) as bar:
         for event in events:
             yield event
             if isinstance(event, Frame):

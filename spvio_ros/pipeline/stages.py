@@ -13,6 +13,7 @@ from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.mapping.mapper import Mapper
 from spvio_ros.pipeline.estimator import Estimator
 from spvio_ros.pipeline.feedback import FeedbackLine
+from spvio_ros.sensors.measurements import Event, ImuSample, WheelSample
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.sync.sequencer import Sequencer
 
@@ -23,6 +24,14 @@ class TrackingStage:
     def __init__(self, rig: Rig, config: Config, feedback: FeedbackLine) -> None:
         self.sequencer = Sequencer()
         self._front_end, self._feedback = FrontEnd(rig, config), feedback
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, ImuSample):
+            self.sequencer.add_imu(*event)
+        elif isinstance(event, WheelSample):
+            self.sequencer.add_wheels(*event)
+        else:
+            self.sequencer.add_frame(*event)
 
     def ready_frames(self, *, finished: bool = False) -> Iterator[TrackedFrame]:
         """Pairs each frame whose IMU samples have come with those, and follows its features."""
@@ -88,7 +97,7 @@ class Pipeline:
         initial_state: InitialState | None = None,
         map_file: str | Path | None = None,
     ) -> None:
-        rig = rig.rounded()
+        self.rig = rig = rig.rounded()
         self.feedback = FeedbackLine(rig)
         self.tracking = TrackingStage(rig, config, self.feedback)
         self.estimation = EstimationStage(rig, config, initial_state, self.feedback, map_file)

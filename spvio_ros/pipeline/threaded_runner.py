@@ -6,7 +6,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +13,13 @@ from spvio_ros.arrays import Array
 from spvio_ros.estimate import BacktrackReport, Estimate
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.pipeline.stages import Pipeline
-from spvio_ros.sensors.measurements import ImuSample, WheelSample
+from spvio_ros.sensors.measurements import Event, Frame, ImuSample, WheelSample
 from spvio_ros.sync.sequencer import Views
 from spvio_ros.threads import use_one_thread_a_library
 
 _MAX_WAITING_FRAMES, _REFILL_FRAMES = 16, 12  # the reader is woken well before the queue is empty
 _MAX_WAITING_LIVE_FRAMES = 20  # enough to ride out a start-up
 _MAX_WAITING_INPUTS = 100_000
-
-
-class _WaitingFrame(NamedTuple):
-    t_ns: int
-    views: Views
 
 
 class ThreadedRunner:
@@ -37,7 +31,7 @@ class ThreadedRunner:
         """`on_estimate` runs on the estimator's thread. A full queue blocks, or drops its oldest frame."""
         self._pipeline, self._on_estimate, self._drop_frames = pipeline, on_estimate, drop_frames
         self.frames_dropped = 0
-        self._inputs: deque[ImuSample | WheelSample | _WaitingFrame] = deque()
+        self._inputs: deque[Event] = deque()
         self._frames_waiting = 0
         self._imu_wanted = False
         self._changed = threading.Condition()
@@ -71,10 +65,10 @@ class ThreadedRunner:
         with self._changed:
             self._wait_while(lambda: not self._drop_frames and self._frames_waiting >= _MAX_WAITING_FRAMES)
             if self._frames_waiting >= _MAX_WAITING_LIVE_FRAMES:
-                del self._inputs[next(k for k, e in enumerate(self._inputs) if isinstance(e, _WaitingFrame))]
+                del self._inputs[next(k for k, e in enumerate(self._inputs) if isinstance(e, Frame))]
                 self._frames_waiting -= 1
                 self.frames_dropped += 1
-            self._inputs.append(_WaitingFrame(t_ns, views))
+            self._inputs.append(Frame(t_ns, views))  # type: ignore[arg-type]
             self._frames_waiting += 1
             self._changed.notify_all()
 
@@ -123,19 +117,13 @@ class ThreadedRunner:
             self._pipeline.feedback.give(None)
 
     def _track(self) -> None:
-        sequencer = self._pipeline.tracking.sequencer
         while inputs := self._next_inputs():
             for given in inputs:
-                if isinstance(given, ImuSample):
-                    sequencer.add_imu(*given)
-                elif isinstance(given, WheelSample):
-                    sequencer.add_wheels(*given)
-                else:
-                    sequencer.add_frame(*given)
+                self._pipeline.tracking.add(given)
                 self._pass_frames_on()
         self._pass_frames_on(finished=True)
 
-    def _next_inputs(self) -> list[ImuSample | WheelSample | _WaitingFrame]:
+    def _next_inputs(self) -> list[Event]:
         """One frame, or the samples before the next, which may still be dropped. Nothing after the end."""
         with self._changed:
             self._imu_wanted = self._pipeline.tracking.sequencer.waits_for_imu
@@ -145,8 +133,8 @@ class ThreadedRunner:
                 return []
             was_full = len(self._inputs) >= _MAX_WAITING_INPUTS
             inputs = [self._inputs.popleft()]
-            is_frame = isinstance(inputs[0], _WaitingFrame)
-            while not is_frame and self._inputs and not isinstance(self._inputs[0], _WaitingFrame):
+            is_frame = isinstance(inputs[0], Frame)
+            while not is_frame and self._inputs and not isinstance(self._inputs[0], Frame):
                 inputs.append(self._inputs.popleft())
             self._frames_waiting -= is_frame
             if was_full or (is_frame and self._frames_waiting <= _REFILL_FRAMES):
