@@ -1,4 +1,4 @@
-"""The docs' table of settings follows config.py. Run this file with Python to write the table anew."""
+"""The docs' tables of settings follow config.py. Run this file with Python to write them anew."""
 
 import re
 from pathlib import Path
@@ -7,21 +7,33 @@ import yaml
 
 from spvio_ros.config import SETTINGS
 
-PAGE = Path(__file__).parents[2] / "docs/command.md"
+PAGE = Path(__file__).parents[2] / "docs/tuning.md"
 
 
-def page_with_present_table():
+def table(advanced):
     rows = [("setting", "default", "takes", "does"), ("---",) * 4]
     for name, setting in SETTINGS.items():
-        takes = f"{setting.allowed} {setting.unit}".strip().replace(" °", "°")
-        rows.append((f"`{name}`", f"`{str(setting.default).lower()}`", takes, setting.help))
-    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    before, after = re.split("<!-- settings -->.*<!-- /settings -->", PAGE.read_text("utf-8"), flags=re.S)
-    return f"{before}<!-- settings -->\n\n{table}\n<!-- /settings -->{after}"
+        if setting.advanced == advanced:
+            takes = f"{setting.allowed} {setting.unit}".strip().replace(" °", "°")
+            rows.append((f"`{name}`", f"`{str(setting.default).lower()}`", takes, setting.help))
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def page_with_present_tables():
+    page = PAGE.read_text("utf-8")
+    for name in ("settings", "advanced"):
+        before, after = re.split(f"<!-- {name} -->.*<!-- /{name} -->", page, flags=re.S)
+        page = f"{before}<!-- {name} -->\n\n{table(name == 'advanced')}\n<!-- /{name} -->{after}"
+    return page
 
 
 def test_the_docs_list_the_settings_as_they_are_declared():
-    assert PAGE.read_text("utf-8") == page_with_present_table(), "run: python test/test_settings_table.py"
+    assert PAGE.read_text("utf-8") == page_with_present_tables(), f"run: python {__file__}"
+
+
+def test_the_docs_say_when_to_change_each_setting():
+    advice = PAGE.read_text("utf-8").partition("## What we tried")[0]
+    assert [name for name in SETTINGS if not re.search(f"`{name}[`=]", advice)] == []
 
 
 def test_the_papers_preset_names_only_settings_that_exist():
@@ -31,4 +43,4 @@ def test_the_papers_preset_names_only_settings_that_exist():
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page_with_present_table(), "utf-8")
+    PAGE.write_text(page_with_present_tables(), "utf-8")
