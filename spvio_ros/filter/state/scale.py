@@ -27,6 +27,7 @@ _MIN_BASELINE_M = 0.01  # a window shorter than this has no scale to speak of
 # An outlier must not shrink the scene: the step may undo this update's growth and little more.
 _MAX_STEP_SIGMAS, _MAX_STEP_VARIANCES = 0.25, 30.0  # wide, since a poor IMU's noise comes in bursts
 _KNOWN_SIGMA, _OUTLIER_VARIANCES = 0.025, 15.0  # once the scale is known, a larger step is an outlier's
+_STEP_FRACTION = 0.75  # the camera's own noise then dilutes the other slope; the whole step shrinks by 1 %
 _MAX_SHRINKAGE = 0.5
 _MIN_READING = 0.9  # of a pure error in scale; less, and the camera has hardly moved
 _HISTORY_NS = 4_000_000_000
@@ -139,8 +140,8 @@ def _regressed(
     after = known[0] - known[0] @ np.linalg.solve(known - [[0, 1], [1, uu]], known)
     variance = float(np.clip(after[0], 0.5 * aa, 2 * aa))
     step = float(after @ (-ur - uu * growth, growth))
-    if aa < _KNOWN_SIGMA**2 and abs(step) > _OUTLIER_VARIANCES * aa:
-        return 0.0, variance
+    if aa < _KNOWN_SIGMA**2:
+        step *= _STEP_FRACTION * (abs(step) <= _OUTLIER_VARIANCES * aa)
     limit = min(max(growth, 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), _MAX_STEP_VARIANCES * aa)
     return float(np.clip(step, -limit, limit)), variance
 
