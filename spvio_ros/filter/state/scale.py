@@ -142,7 +142,7 @@ def _regressed(
     step = float(after @ (-ur - uu * growth, growth))
     if aa < _KNOWN_SIGMA**2:
         step *= _STEP_FRACTION * (abs(step) <= _OUTLIER_VARIANCES * aa)
-    limit = min(max(growth, 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), _MAX_STEP_VARIANCES * aa)
+    limit = min(max(float(growth), 0) + _MAX_STEP_SIGMAS * np.sqrt(aa), _MAX_STEP_VARIANCES * aa)
     return float(np.clip(step, -limit, limit)), variance
 
 
