@@ -37,6 +37,14 @@ def recordings_under(folder: Path) -> Iterator[Path]:
                 yield from recordings_under(child)
 
 
+def named_recordings(folder: Path, only: tuple[str, ...]) -> dict[Path, str]:
+    """Each by its path below the folder. With `only`, those whose name holds one of its texts."""
+    names = {
+        path: "/".join(path.relative_to(folder).parts) or folder.name for path in recordings_under(folder)
+    }
+    return {path: name for path, name in names.items() if not only or any(text in name for text in only)}
+
+
 def _usable(recording: Path, stereo: bool) -> bool:
     try:
         reason = None if open_recording(recording, stereo=stereo).truth() else "it has no ground truth."
@@ -141,10 +149,8 @@ def main(
     docs/results.md explains the columns.
     """
     settings = load_config(config, overrides)
-    names = {
-        path: "/".join(path.relative_to(folder).parts) or folder.name for path in recordings_under(folder)
-    }
-    chosen = [path for path in names if any(t in names[path] for t in only or [""]) and _usable(path, stereo)]
+    names = named_recordings(folder, only)
+    chosen = [path for path in names if _usable(path, stereo)]
     if not chosen:
         raise click.UsageError(f"There is no such recording with ground truth under {folder}.")
     cases = [

@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 
 from benchmarks import common
-from benchmarks.accuracy import recordings_under
+from benchmarks.accuracy import named_recordings
 from spvio_ros import Config, Estimate, Odometry, Rig, Trajectory
 from spvio_ros.cli import options
 from spvio_ros.evaluation.metrics import resampled
@@ -114,10 +114,8 @@ def _row(starts: list[Start]) -> list[object]:
 @click.option("--write", is_flag=True, help="Put the table into docs/results.md.")
 def main(folder: Path, only: tuple[str, ...], every: float, processes: int, write: bool) -> None:
     """Start again and again on each recording under FOLDER, and judge the first pose's speed."""
-    names = {
-        path: "/".join(path.relative_to(folder).parts) or folder.name for path in recordings_under(folder)
-    }
-    chosen = [p for p in names if any(t in names[p] for t in only or [""]) and open_recording(p).has_images]
+    names = named_recordings(folder, only)
+    chosen = [path for path in names if open_recording(path).has_images]
     sweeps = common.in_parallel(_sweep, [(path, every) for path in chosen], processes)
     rows = [
         [f"`{names[path]}`", size, *_row(starts)]
