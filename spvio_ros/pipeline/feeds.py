@@ -76,12 +76,11 @@ class ForkedFeed:
     def run(
         self, on_estimate: Callable[[Estimate], None], interrupts: list[int], bar: tqdm
     ) -> tuple[int, Exception | None]:
-        runner, shown = self._runner, 0
+        runner = self._runner
         failure: Exception | None = None
         try:
             for frame in runner.tracked_frames(lambda: bool(interrupts)):
-                bar.update(runner.frames - shown)
-                shown = runner.frames
+                bar.update(runner.frames - bar.n)
                 if estimate := self._estimation.process(frame):
                     on_estimate(estimate)
         except Exception as error:

@@ -14,11 +14,9 @@ def frame_bar(frame_count: int | None, *, shown: bool = True) -> tqdm:
     return tqdm(total=frame_count, unit=" frames", leave=False, disable=None if shown else True)
 
 
-def with_progress(
-    events: Iterable[Event], frame_count: int | None, *, shown: bool = True
-) -> Generator[Event, None, None]:
+def with_progress(events: Iterable[Event], frame_count: int | None) -> Generator[Event, None, None]:
     """The same events, with a bar that counts the frames."""
-    with frame_bar(frame_count, shown=shown) as bar:
+    with frame_bar(frame_count) as bar:
         for event in events:
             yield event
             if isinstance(event, Frame):
