@@ -14,7 +14,7 @@ from benchmarks import common
 from spvio_ros.arrays import Array
 from spvio_ros.calibration.calibrator import calibrate
 from spvio_ros.calibration.lenses import centre_focal_lengths
-from spvio_ros.calibration.result import Calibration
+from spvio_ros.calibration.result import CalibrationResult
 from spvio_ros.errors import SpvioError
 from spvio_ros.geometry.rotations import log, norm, transform, transposed
 from spvio_ros.io.opening import open_recording, open_uncalibrated
@@ -27,7 +27,7 @@ from spvio_ros.threads import use_one_thread_a_library
 _write = click.option("--write", is_flag=True, help="Put the table into docs/calibration.md.")
 
 
-def _errors(found: Calibration, truth: Rig) -> dict[str, Array]:
+def _errors(found: CalibrationResult, truth: Rig) -> dict[str, Array]:
     """Of the first camera, under the names and in the units of the calibration's values."""
     ours, true = found.rig.cameras[0], truth.cameras[0]
     readout_ms = found.values["cam0 readout"].numbers

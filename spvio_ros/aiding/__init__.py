@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spvio_ros.aiding.barometer import Barometer
+from spvio_ros.aiding.barometer import BarometricHeight
 from spvio_ros.aiding.gnss import Gnss
 from spvio_ros.aiding.no_side_slip import NoSideSlip
 from spvio_ros.aiding.planar import Planar
@@ -17,7 +17,7 @@ AIDS: tuple[type[Aid], ...] = (
     WheelOdometry,
     NoSideSlip,
     Planar,
-    Barometer,
+    BarometricHeight,
     Gnss,
 )
 

@@ -44,7 +44,7 @@ def height_measurement(now: Instant, age_s: float, height_m: float) -> Measureme
     )
 
 
-class Barometer(Aid):
+class BarometricHeight(Aid):
     sample_type = PressureSample
     period_ns = 450_000_000
 

@@ -18,7 +18,7 @@ from spvio_ros.geometry.rotations import norm, unit
 from spvio_ros.sensors.measurements import Event
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.smoothing.adjustment import adjust, jackknife_covariance
-from spvio_ros.smoothing.parameters import ROTATION, TIME_OFFSET, TRANSLATION, Parameters
+from spvio_ros.smoothing.parameters import ROTATION, TIME_OFFSET, TRANSLATION, SharedParameters
 from spvio_ros.smoothing.preintegration import BIASES, ImuSignal
 
 _SEGMENTS = 6
@@ -54,7 +54,7 @@ def _baseline_m(rig: Rig, events: Iterable[Event]) -> tuple[float, float]:
     origin_ns, views = int(captured.frame_t_ns[0]), list(captured.keyframes.values())
     imu = ImuSignal(captured.imu, origin_ns + round(rig.time_offset_s * 1e9))
     t_s = (captured.frame_t_ns[list(captured.keyframes)] - origin_ns) * 1e-9
-    both, simulated = Parameters.of(rig), rig.cameras[0].pixel_noise_px is not None
+    both, simulated = SharedParameters.of(rig), rig.cameras[0].pixel_noise_px is not None
     first, second = both.cameras
     parameters, free = replace(both, cameras=(first,)), np.r_[BIASES, TIME_OFFSET]
     planned = RigMotion(imu, t_s, [view[0] for view in views]).segments()[:_SEGMENTS]

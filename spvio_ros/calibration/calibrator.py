@@ -24,7 +24,7 @@ from spvio_ros.calibration.lenses import (
 )
 from spvio_ros.calibration.motion import ADVICE, MIN_SEGMENTS, RigMotion, Undetermined
 from spvio_ros.calibration.result import (
-    Calibration,
+    CalibrationResult,
     assemble,
     require_determined,
     require_fit,
@@ -37,7 +37,7 @@ from spvio_ros.sensors.cameras.projection import MODELS
 from spvio_ros.sensors.measurements import Event
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.smoothing.adjustment import NONE, adjust, jackknife_covariance
-from spvio_ros.smoothing.parameters import Parameters
+from spvio_ros.smoothing.parameters import SharedParameters
 from spvio_ros.smoothing.preintegration import GYRO_BIAS, IMU_ERRORS, ImuSignal
 from spvio_ros.sync.imu_window import ACCEL
 
@@ -56,7 +56,7 @@ def calibrate(
     *,
     lens_model: str | None = None,
     on_progress: Callable[[str], object] = lambda stage: None,
-) -> Calibration:
+) -> CalibrationResult:
     """Calibrates the rig that recorded `events`, which are IMU samples and frames in order of time.
 
     `rough` gives the number of cameras, their images' sizes and masks, the time offset to within a second,
@@ -84,7 +84,7 @@ class Calibrator:
         self._keyframe_t_s = self._frame_t_s[list(captured.keyframes)]
         self._views = list(captured.keyframes.values())
 
-    def run(self, lens_model: str | None) -> Calibration:
+    def run(self, lens_model: str | None) -> CalibrationResult:
         """The steps of docs/adjustment.md, "Calibrating"."""
         motion = self._motion(0.0)
         motion.require_rotation()
@@ -110,7 +110,7 @@ class Calibrator:
         uncertainty += np.outer(model_error, model_error)
         rig, values, notes = assemble(self._rough, segments, parameters, uncertainty, motion.noise_at_rest())
         warnings = [*self._captured.warnings, *sensor_warnings(segments, parameters)]
-        return Calibration(rig, values, notes, warnings)
+        return CalibrationResult(rig, values, notes, warnings)
 
     def _motion(self, time_offset_s: float) -> RigMotion:
         return RigMotion(self._imu, self._keyframe_t_s + time_offset_s, [view[0] for view in self._views])
@@ -119,19 +119,19 @@ class Calibrator:
         self,
         stage: str,
         segments: list[CalibrationSegment],
-        parameters: Parameters,
+        parameters: SharedParameters,
         iterations: int,
         **how: Any,
-    ) -> Parameters:
+    ) -> SharedParameters:
         return adjust(
             segments, parameters, any_rig_prior, iterations, on_front=partial(self._on_progress, stage), **how
         )
 
-    def _refine(self, segments: list[CalibrationSegment], parameters: Parameters) -> Parameters:
+    def _refine(self, segments: list[CalibrationSegment], parameters: SharedParameters) -> SharedParameters:
         return self._adjust("refining", segments, parameters, 8, estimate_noise=True, tolerance=5e-4)
 
     def _segment(
-        self, keyframes: Array, parameters: Parameters, imu: ImuSignal | None = None
+        self, keyframes: Array, parameters: SharedParameters, imu: ImuSignal | None = None
     ) -> CalibrationSegment:
         views = [self._views[k] for k in keyframes]
         simulated = self._rough.cameras[0].pixel_noise_px is not None
@@ -140,8 +140,8 @@ class Calibrator:
         )
 
     def _search(
-        self, planned: list[Array], parameters: Parameters
-    ) -> tuple[list[CalibrationSegment], Parameters]:
+        self, planned: list[Array], parameters: SharedParameters
+    ) -> tuple[list[CalibrationSegment], SharedParameters]:
         """Finds the first camera's calibration, in the generic lens model, and the segments that fit it."""
         segments = [self._segment(keyframes, parameters) for keyframes in planned[:_FIRST_SEGMENTS]]
         # Until the scene has some depth, its parallax would be taken for an error of the lens.
@@ -159,7 +159,7 @@ class Calibrator:
         return list(compress(segments, noises_px <= limit_px)), parameters
 
     def _require_upward_force(
-        self, planned: list[Array], segments: list[CalibrationSegment], parameters: Parameters
+        self, planned: list[Array], segments: list[CalibrationSegment], parameters: SharedParameters
     ) -> None:
         """In gentle motion an accelerometer of the wrong sign fits nearly as well, with a wrong lever arm."""
         values = self._captured.imu.values.copy()
@@ -168,7 +168,7 @@ class Calibrator:
         errors = np.zeros(IMU_ERRORS)
         errors[GYRO_BIAS] = parameters.imu_errors[GYRO_BIAS]
         camera = replace(parameters.cameras[0], p_imu_cam_m=np.zeros(3))
-        other = Parameters((camera,), parameters.time_offset_s, errors)
+        other = SharedParameters((camera,), parameters.time_offset_s, errors)
         rivals = [self._segment(keyframes, other, imu) for keyframes in planned[:_SIGN_SEGMENTS]]
         self._adjust("searching", rivals, other, 6, free=NONE)
         other = self._adjust("searching", rivals, other, 4)
@@ -182,7 +182,9 @@ class Calibrator:
                 "Give readings that point up at rest."
             )
 
-    def _add_second_camera(self, segments: list[CalibrationSegment], parameters: Parameters) -> Parameters:
+    def _add_second_camera(
+        self, segments: list[CalibrationSegment], parameters: SharedParameters
+    ) -> SharedParameters:
         """It starts as a copy of the first, which is near enough for any pair whose features were matched."""
         if len(self._rough.cameras) == 1:
             return parameters
@@ -199,8 +201,8 @@ class Calibrator:
         )
 
     def _change_model(
-        self, segments: list[CalibrationSegment], generic: Parameters, required: str | None
-    ) -> tuple[Parameters, Array]:
+        self, segments: list[CalibrationSegment], generic: SharedParameters, required: str | None
+    ) -> tuple[SharedParameters, Array]:
         """The parameters in the final lens model, and the error that is due to that model's limits.
 
         Unless one is required, it is the first that suits: the rough one, the usual one or the generic one.

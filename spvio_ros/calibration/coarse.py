@@ -18,7 +18,7 @@ from spvio_ros.errors import InputError, SpvioError
 from spvio_ros.geometry.rotations import apply, log, norm
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.measurements import Tracks
-from spvio_ros.smoothing.parameters import CameraParameters, Parameters
+from spvio_ros.smoothing.parameters import CameraParameters, SharedParameters
 from spvio_ros.smoothing.preintegration import IMU_ERRORS, ImuSignal
 from spvio_ros.smoothing.solver import cauchy_weights
 from spvio_ros.sync.imu_window import GYRO
@@ -84,7 +84,7 @@ def _robust_weights(errors: Array) -> Array:
     return cauchy_weights(errors**2, 2 * np.median(errors, -1, keepdims=True) + 1e-12)
 
 
-def coarse_search(motion: ImageMotion, imu: ImuSignal, image: Lens) -> Parameters:
+def coarse_search(motion: ImageMotion, imu: ImuSignal, image: Lens) -> SharedParameters:
     """Parameters for the first camera, good enough to start from. `image` gives only the size."""
     shortest_px = np.hypot(image.width_px, image.height_px) / 6  # the corners are then 170° off the axis
     lens = generic_lens(image, 3 * shortest_px)
@@ -110,7 +110,7 @@ def coarse_search(motion: ImageMotion, imu: ImuSignal, image: Lens) -> Parameter
         # By the size of the rotation too, or the moments of least motion would decide.
         weights = _robust_weights(norm(seen - expected) / (norm(expected) + norm(expected).mean()))[:, None]
     camera = CameraParameters(lens, found.R_imu_cam, np.zeros(3))
-    return Parameters((camera,), found.offset_s, np.zeros(IMU_ERRORS))
+    return SharedParameters((camera,), found.offset_s, np.zeros(IMU_ERRORS))
 
 
 def _limited(rates: Array) -> Array:

@@ -12,7 +12,15 @@ from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import log
 from spvio_ros.sensors.cameras.lens import Lens
 from spvio_ros.sensors.cameras.projection import MODELS, differentiate
-from spvio_ros.smoothing.parameters import IMU, LENS, READOUT, ROTATION, TIME_OFFSET, TRANSLATION, Parameters
+from spvio_ros.smoothing.parameters import (
+    IMU,
+    LENS,
+    READOUT,
+    ROTATION,
+    TIME_OFFSET,
+    TRANSLATION,
+    SharedParameters,
+)
 from spvio_ros.smoothing.preintegration import ACCEL_BIAS, ACCEL_SCALE, GYRO_BIAS, GYRO_SCALE
 
 # The search uses this model whatever is asked for: it fits any lens, and has a bearing for every pixel.
@@ -84,7 +92,7 @@ def converted(lens: Lens, pixels: Array, model: str) -> tuple[Lens, float]:
     return ordinary.with_parameters(best.x), float(np.sqrt(2 * best.cost / len(pixels))) / lens.fx
 
 
-def difference(parameters: Parameters, other: Parameters) -> Array:
+def difference(parameters: SharedParameters, other: SharedParameters) -> Array:
     """The step to parameters whose lenses may be of another model. It leaves the distortion out."""
     step = np.zeros(parameters.size)
     step[IMU], step[TIME_OFFSET] = (
@@ -102,7 +110,7 @@ def difference(parameters: Parameters, other: Parameters) -> Array:
     return step
 
 
-def any_rig_prior(parameters: Parameters) -> tuple[Array, Array]:
+def any_rig_prior(parameters: SharedParameters) -> tuple[Array, Array]:
     """Residuals and their Jacobian, in units of σ, for what holds of any rig.
 
     These are too wide to pass for a result, and owe nothing to a rough calibration.

@@ -21,7 +21,7 @@ from spvio_ros.smoothing.parameters import (
     TIME_OFFSET,
     TRANSLATION,
     CameraParameters,
-    Parameters,
+    SharedParameters,
 )
 from spvio_ros.smoothing.preintegration import ACCEL_BIAS, GYRO_SCALE
 
@@ -58,7 +58,7 @@ class Value:
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class CalibrationResult:
     rig: Rig
     values: dict[str, Value]  # by name, such as "cam0 focal length"
     notes: list[str]
@@ -76,7 +76,7 @@ def _sigmas(covariance: Array) -> Array:
     return np.sqrt(np.abs(covariance.diagonal()))
 
 
-def values_of(parameters: Parameters, covariance: Array, clock_offset_s: float) -> Iterator[Value]:
+def values_of(parameters: SharedParameters, covariance: Array, clock_offset_s: float) -> Iterator[Value]:
     """`clock_offset_s` is the part of the time offset that was taken out before the adjustment."""
     for index, (camera, part) in enumerate(zip(parameters.cameras, parameters.camera_parts, strict=True)):
         yield from _camera_values(f"cam{index}", camera, covariance[part, part])
@@ -116,7 +116,7 @@ def _pixel_noise_px(segments: list[CalibrationSegment], camera: int) -> float:
     return float(np.median([s.pixel_noise_px[camera] for s in segments if len(s.sightings[camera].pixels)]))
 
 
-def require_fit(segments: list[CalibrationSegment], parameters: Parameters) -> None:
+def require_fit(segments: list[CalibrationSegment], parameters: SharedParameters) -> None:
     """Raises if the best fit is a bad one. Its σ would then mean nothing."""
     for index, camera in enumerate(parameters.cameras):
         noise_px = _pixel_noise_px(segments, index)
@@ -153,7 +153,7 @@ def require_determined(values: Iterable[Value], segments: list[CalibrationSegmen
     raise Undetermined(f"The motion does not determine: {', '.join(vague)}. {missing}{ADVICE}")
 
 
-def sensor_warnings(segments: list[CalibrationSegment], parameters: Parameters) -> Iterator[str]:
+def sensor_warnings(segments: list[CalibrationSegment], parameters: SharedParameters) -> Iterator[str]:
     if (scale := np.abs(parameters.imu_errors[GYRO_SCALE]).max()) > _NOTABLE_GYRO_SCALE:
         yield (
             f"The gyro's scale is off by about {scale:.0%}. This calibration allows for that, but its file "
@@ -166,11 +166,11 @@ def sensor_warnings(segments: list[CalibrationSegment], parameters: Parameters) 
 def assemble(
     rough: Rig,
     segments: list[CalibrationSegment],
-    parameters: Parameters,
+    parameters: SharedParameters,
     covariance: Array,
     rest: RestNoise | None,
 ) -> tuple[Rig, dict[str, Value], list[str]]:
-    """A `Calibration`'s rig, values and notes. What was not measured stays as in `rough`."""
+    """A `CalibrationResult`'s rig, values and notes. What was not measured stays as in `rough`."""
     values = {value.name: value for value in values_of(parameters, covariance, rough.time_offset_s)}
     used_s = sum(np.ptp(segment.times.t_s) for segment in segments)
     notes = [

@@ -8,7 +8,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import I3, apply, basis_around, running_product, unit
 from spvio_ros.sensors.measurements import Tracks
 from spvio_ros.smoothing.factors import DriftFactor, InertialFactor, PlacementFactor
-from spvio_ros.smoothing.parameters import Parameters
+from spvio_ros.smoothing.parameters import SharedParameters
 from spvio_ros.smoothing.preintegration import ImuSignal
 from spvio_ros.smoothing.problem import BIAS_SIGMAS, FIRST_DENSITIES, GAUGE_SIGMAS
 from spvio_ros.smoothing.reprojection import KeyframeTimes, Sightings
@@ -36,7 +36,7 @@ class CalibrationSegment(Segment):
         imu: ImuSignal,
         stamps_s: Array,
         views: Views,
-        parameters: Parameters,
+        parameters: SharedParameters,
         independent_pixels: bool = False,
     ) -> None:
         count = len(stamps_s)
@@ -57,7 +57,7 @@ class CalibrationSegment(Segment):
             times, state, tracks, factors, inflation=1.0 if independent_pixels else _PIXEL_INFLATION
         )
 
-    def _first_state(self, seen: Sightings, parameters: Parameters) -> SegmentState:
+    def _first_state(self, seen: Sightings, parameters: SharedParameters) -> SegmentState:
         biases = np.zeros((len(self.inertial.keyframes), 6))
         increments = self.inertial.preintegrator.increments(parameters.imu_errors, biases)
         R_first_imu = running_product(np.concatenate([I3[None], increments.R_start_end]))

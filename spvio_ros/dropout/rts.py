@@ -13,7 +13,7 @@ from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.geometry.rotations import transposed
 
 
-class Link(NamedTuple):
+class NodeLink(NamedTuple):
     """next error = Phi · error + defect + noise of covariance Q."""
 
     Phi: Array
@@ -31,7 +31,7 @@ class Forward(NamedTuple):
 
 
 def forward(
-    error: Array, P: Array, links: Sequence[Link], measurements: Sequence[Sequence[Measurement]]
+    error: Array, P: Array, links: Sequence[NodeLink], measurements: Sequence[Sequence[Measurement]]
 ) -> Forward:
     """Predicts while vision is lost, and updates at the nodes that have measurements."""
     history = []
@@ -49,7 +49,7 @@ def forward(
     return Forward(*map(np.array, zip(*history, strict=True)))
 
 
-def backward(passed: Forward, links: Sequence[Link]) -> tuple[Array, Array]:
+def backward(passed: Forward, links: Sequence[NodeLink]) -> tuple[Array, Array]:
     """The smoothed errors and their covariances."""
     errors, P = passed.filtered.copy(), passed.P_filtered.copy()
     # Balanced first: the variances run from a bias's 1e-12 to a position's 1e6, and some are zero.

@@ -56,7 +56,7 @@ def smooth(gap: Gap, model: ImuModel) -> Smoothed:
     for _ in range(_PASSES):  # first about the coasted path, then about the smoothed one
         links = []
         for node, stretch in enumerate(stretches):
-            link = rts.Link(np.eye(SIZE), np.zeros(SIZE), np.zeros((SIZE, SIZE)))
+            link = rts.NodeLink(np.eye(SIZE), np.zeros(SIZE), np.zeros((SIZE, SIZE)))
             end, link.Phi[NAV, NAV], link.Q[NAV, NAV] = model.propagate(states[node], stretch)
             if node + 1 == len(states):
                 states.append(end)

@@ -27,7 +27,7 @@ from spvio_ros.ros.diagnostics.input_monitor import InputMonitor
 from spvio_ros.ros.diagnostics.problems import Problems
 from spvio_ros.ros.diagnostics.status import Diagnostics
 from spvio_ros.ros.inputs.calibration import CalibrationInput
-from spvio_ros.ros.inputs.receiver import NotForTheExecutor, Receiver, take
+from spvio_ros.ros.inputs.receiver import MessageReceiver, NotForTheExecutor, take
 from spvio_ros.ros.inputs.streams import Streams
 from spvio_ros.ros.messages import matrix_of, reliable
 from spvio_ros.ros.outputs.autopilot import AutopilotTopics
@@ -48,7 +48,7 @@ class SpvioNode(Node):
         super().__init__("spvio", automatically_declare_parameters_from_overrides=True)
         parameters, config = declare_parameters(self, command_line)
         problems = Problems()
-        self._receiver = Receiver(self)
+        self._receiver = MessageReceiver(self)
         calibration = CalibrationInput(self, parameters, self._receiver, problems)
         self._parts = NodeParts(
             parameters=parameters,

@@ -8,7 +8,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.smoothing.normal_equations import Linearised
-from spvio_ros.smoothing.parameters import Parameters
+from spvio_ros.smoothing.parameters import SharedParameters
 from spvio_ros.smoothing.segment import Segment
 from spvio_ros.smoothing.solver import solve
 
@@ -19,12 +19,12 @@ _CONVERGED = 2e-3  # the cost's decrease, as a fraction of it
 
 
 # What is known of the parameters beforehand: residuals in units of σ, and their Jacobian.
-Prior = Callable[[Parameters], tuple[Array, Array]]
+Prior = Callable[[SharedParameters], tuple[Array, Array]]
 
 
 def adjust(
     segments: Sequence[Segment],
-    parameters: Parameters,
+    parameters: SharedParameters,
     prior: Prior,
     iterations: int,
     *,
@@ -32,7 +32,7 @@ def adjust(
     estimate_noise: bool = False,
     tolerance: float = _CONVERGED,
     on_front: Callable[[], object] = lambda: None,
-) -> Parameters:
+) -> SharedParameters:
     """Moves the segments' states to the optimum, and returns the parameters there.
 
     Only the `free` parameters change. It ends once the cost falls by less than the fraction `tolerance`.
@@ -51,11 +51,11 @@ def adjust(
 
 def iterate(
     segments: Sequence[Segment],
-    parameters: Parameters,
+    parameters: SharedParameters,
     prior: Prior,
     free: slice | Array,
     on_front: Callable[[], object] = lambda: None,
-) -> tuple[Parameters, float, list[Linearised]]:
+) -> tuple[SharedParameters, float, list[Linearised]]:
     """One step: the parameters after it, the cost's relative decrease, and the equations that it solved."""
     systems = [segment.linearise(parameters, on_front) for segment in segments]
     step = _parameter_step(systems, parameters, prior, free)
@@ -63,7 +63,7 @@ def iterate(
 
 
 def _parameter_step(
-    systems: Sequence[Linearised], parameters: Parameters, prior: Prior, free: slice | Array
+    systems: Sequence[Linearised], parameters: SharedParameters, prior: Prior, free: slice | Array
 ) -> Array:
     step, chosen = np.zeros(parameters.size), np.arange(parameters.size)[free]
     if not len(chosen):
@@ -78,7 +78,7 @@ def _parameter_step(
 
 
 def _normal_equations(
-    systems: Sequence[Linearised], parameters: Parameters, prior: Prior
+    systems: Sequence[Linearised], parameters: SharedParameters, prior: Prior
 ) -> tuple[Array, Array]:
     residuals, J = prior(parameters)
     return (
@@ -94,10 +94,10 @@ def _solve(information: Array, right: Array) -> Array:
 def _line_search(
     segments: Sequence[Segment],
     systems: Sequence[Linearised],
-    parameters: Parameters,
+    parameters: SharedParameters,
     prior: Prior,
     step: Array,
-) -> tuple[Parameters, float]:
+) -> tuple[SharedParameters, float]:
     """Takes the longest fraction of the step that lowers the cost. Also gives the relative decrease."""
     before = np.array([segment.cost(segment.state, parameters) for segment in segments])
     total = before.sum() + np.sum(prior(parameters)[0] ** 2)
@@ -123,7 +123,7 @@ def _line_search(
     return parameters, 0.0
 
 
-def covariance(system: Linearised, parameters: Parameters, prior: Prior, free: Array) -> Array:
+def covariance(system: Linearised, parameters: SharedParameters, prior: Prior, free: Array) -> Array:
     """Of the parameters, as the noise model predicts it. Those that are not `free` have none."""
     P, chosen = np.zeros(system.information.shape), np.ix_(free, free)
     P[chosen] = solve(_normal_equations([system], parameters, prior)[0][chosen], np.eye(len(free)))
@@ -131,7 +131,7 @@ def covariance(system: Linearised, parameters: Parameters, prior: Prior, free: A
 
 
 def jackknife_covariance(
-    segments: Sequence[Segment], parameters: Parameters, prior: Prior, free: slice | Array = ALL
+    segments: Sequence[Segment], parameters: SharedParameters, prior: Prior, free: slice | Array = ALL
 ) -> Array:
     """Of the `free` parameters: what the noise model predicts, plus what the segments' disagreement shows.
 

@@ -1,4 +1,4 @@
-"""The aiding sensors in the bundle adjustment. Making one adds it to a `Problem`, with its unknowns."""
+"""The aiding sensors in the bundle adjustment. Making one adds it to a `BundleProblem`, with its unknowns."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from spvio_ros.geometry.rotations import (
     unit,
 )
 from spvio_ros.smoothing.factors import Differentiate, DriftFactor, Factor
-from spvio_ros.smoothing.parameters import Parameters
-from spvio_ros.smoothing.problem import Problem
+from spvio_ros.smoothing.parameters import SharedParameters
+from spvio_ros.smoothing.problem import BundleProblem
 from spvio_ros.smoothing.state import BIAS, ORIENTATION, POSITION, VELOCITY, SegmentState
 from spvio_ros.sync.aiding_stream import MAX_SAMPLE_GAP_NS
 
@@ -44,7 +44,7 @@ class AidingFactor(Factor):
 
     outlier_rows, fallible = 1, True
 
-    def _join(self, problem: Problem, values: list[float], sigmas: list[float]) -> None:
+    def _join(self, problem: BundleProblem, values: list[float], sigmas: list[float]) -> None:
         self._own = problem.add_parameters(values, sigmas)
         start = problem.parameters.optics.stop
         self._columns = np.arange(start + self._own.start, start + self._own.stop)
@@ -52,7 +52,7 @@ class AidingFactor(Factor):
             problem.segment.factors.append(self)
 
     def _add_drift(
-        self, problem: Problem, first: Array, sigma: float, steps: Array, kept: Array | float
+        self, problem: BundleProblem, first: Array, sigma: float, steps: Array, kept: Array | float
     ) -> slice:
         """Adds columns to the keyframes, for an error that changes slowly. Their first guess is `first`."""
         segment = problem.segment
@@ -70,7 +70,7 @@ class _HeavyTailedPrior(Factor):
     def __init__(self, column: int, sigma: float) -> None:
         self._column, self.sigmas = column, np.array(sigma)
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         def differentiate(_start: Array, _end: Array, by_parameters: Array) -> None:
             by_parameters[..., self._column] = 1
 
@@ -88,7 +88,7 @@ class WheelFactor(AidingFactor):
     travel, and the readings' lag.
     """
 
-    def __init__(self, problem: Problem, t_s: Array, readings: Array, T_imu_wheels: Array) -> None:
+    def __init__(self, problem: BundleProblem, t_s: Array, readings: Array, T_imu_wheels: Array) -> None:
         imu, state = problem.inertial.preintegrator, problem.segment.state
         self._t_s, self._integrals = t_s, cumulative_trapezoid(readings, t_s, axis=0, initial=0)
         self._R_imu_wheels, self._arm_m = T_imu_wheels[:3, :3], T_imu_wheels[:3, 3]
@@ -125,7 +125,7 @@ class WheelFactor(AidingFactor):
         step_m = apply(transposed(R[k]), np.diff(state.positions_m + R @ self._arm_m, axis=0)[k])
         return step_m @ self._R_imu_wheels, log(transposed(R[k]) @ R[k + 1]) @ self._R_imu_wheels[:, 2]
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         log_scale, turn_scale, *angles, lag_s = parameters.aiding[self._own]
         speed_scale = np.exp(log_scale)
         direction, (step_m, turn_rad) = np.array([1, *angles]), self._moved(state)
@@ -157,7 +157,7 @@ class WheelFactor(AidingFactor):
 class SideSlipFactor(AidingFactor):
     """A point on the vehicle's axis moves along that axis. Unknown are two angles of it, and that point."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BundleProblem) -> None:
         state, dt_s = problem.segment.state, problem.inertial.preintegrator.dt_s
         velocities = apply(transposed(state.R_world_imu), state.velocities_m_s)
         self._axes = basis_around(np.linalg.eigh(velocities.T @ velocities)[1][:, 2].copy())
@@ -169,7 +169,7 @@ class SideSlipFactor(AidingFactor):
         # The residual is an angle times the first guess of the step's length, so it is blind to the scale.
         self._lengths_m = norm(np.diff(state.positions_m, axis=0)[k])[:, None] + self.sigmas
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         *angles, axle_m = parameters.aiding[self._own]
         k, ahead = self.keyframes, self._axes[:, 2]
         R, R_next = state.R_world_imu[k], state.R_world_imu[k + 1]
@@ -197,12 +197,12 @@ class FloorFactor(AidingFactor):
 
     sigmas = np.array(_FLOOR_SIGMA_M)
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BundleProblem) -> None:
         positions_m = problem.segment.state.positions_m
         self.keyframes, self._centre_m = np.arange(len(positions_m)), np.median(positions_m, 0)
         self._join(problem, [0, 0, 0], [0.01, 0.01, 1])
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         *slopes, height_m = parameters.aiding[self._own]
         normal, places_m = np.array([*slopes, 1]), state.positions_m - self._centre_m
 
@@ -220,7 +220,7 @@ class GnssFactor(AidingFactor):
     receiver's wandering error, in units of its σ.
     """
 
-    def __init__(self, problem: Problem, t_s: Array, enu_m: Array, sigmas_m: Array) -> None:
+    def __init__(self, problem: BundleProblem, t_s: Array, enu_m: Array, sigmas_m: Array) -> None:
         times, state = problem.segment.times, problem.segment.state
         nearest = _nearest(times.t_s, t_s)
         late_s = t_s - times.t_s[nearest]
@@ -266,7 +266,7 @@ class GnssFactor(AidingFactor):
         travel_m = dt * (velocity + state.velocities_m_s[k]) / 2
         return state.positions_m[k] + state.R_world_imu[k] @ self._antenna_m + travel_m, velocity, dt
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         position_m, velocity, dt = self._antenna(state, parameters.aiding[self._own][4])
         R, enu_m, by_placement = self.placed(parameters, position_m)
 
@@ -281,7 +281,7 @@ class GnssFactor(AidingFactor):
             self.keyframes, self._wander
         ] - self._enu_m, differentiate
 
-    def placed(self, parameters: Parameters, positions_m: Array) -> tuple[Array, Array, Array]:
+    def placed(self, parameters: SharedParameters, positions_m: Array) -> tuple[Array, Array, Array]:
         """The rotation from the world to east-north-up, these positions there, and their Jacobian."""
         heading_rad, *shift_m, _ = parameters.aiding[self._own]
         R = exp(heading_rad * I3[2])
@@ -292,7 +292,7 @@ class GnssFactor(AidingFactor):
     def knows_heading(self, P_parameters: Array) -> bool:
         return bool(P_parameters[self._columns[0], self._columns[0]] < _MAX_HEADING_SIGMA_RAD**2)
 
-    def disagreement(self, state: SegmentState, parameters: Parameters) -> float:
+    def disagreement(self, state: SegmentState, parameters: SharedParameters) -> float:
         """The median distance of the fixes from the path, in units of their σ."""
         wander = state.values[self.keyframes, self._wander]
         return float(np.median(norm((self.measure(state, parameters)[0] / self._wander_m - wander)[:, :2])))
@@ -303,7 +303,7 @@ class BarometerFactor(AidingFactor):
 
     sigmas = np.array(_PRESSURE_NOISE_M)
 
-    def __init__(self, problem: Problem, t_s: Array, heights_m: Array) -> None:
+    def __init__(self, problem: BundleProblem, t_s: Array, heights_m: Array) -> None:
         times, z_m = problem.segment.times, problem.segment.state.positions_m[:, 2]
         nearest = _nearest(times.t_s, t_s)
         near = np.abs(t_s - times.t_s[nearest]) < np.median(np.diff(times.t_s))
@@ -322,7 +322,7 @@ class BarometerFactor(AidingFactor):
         problem.segment.factors[-1].outlier_rows = 1
         self._join(problem, [1.0], [0.03])
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         k, (scale,) = self.keyframes, parameters.aiding[self._own]
         z_m = state.positions_m[k, 2] + self._late_s * state.velocities_m_s[k, 2] - self._centre_m
 

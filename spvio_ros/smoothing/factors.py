@@ -9,7 +9,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import I3, apply, log, skew, transposed
-from spvio_ros.smoothing.parameters import IMU, Parameters
+from spvio_ros.smoothing.parameters import IMU, SharedParameters
 from spvio_ros.smoothing.preintegration import ACCEL_SCALE, BIASES, Preintegrator
 from spvio_ros.smoothing.reprojection import KeyframeTimes
 from spvio_ros.smoothing.solver import cauchy_costs, cauchy_weights
@@ -45,19 +45,19 @@ class Factor:
     fallible = False  # the σ follow the median residual up to a limit, and far outliers are ignored
     inflation: Array | float = 1.0
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         """The residuals (n, m) in their own units, and the means to get their Jacobians."""
         raise NotImplementedError
 
     def estimate_noise(self, squares: Array, redundancies: Array) -> None:
         """From the weighted residuals' squares, and the fraction of each one's noise that the fit leaves."""
 
-    def cost(self, state: SegmentState, parameters: Parameters) -> float:
+    def cost(self, state: SegmentState, parameters: SharedParameters) -> float:
         squares = self._squares(self.measure(state, parameters)[0])
         squares = np.minimum(squares, _IGNORED_SIGMAS**2) if self.fallible else squares
         return float((cauchy_costs(squares, _CAUCHY_SIGMAS) if self.outlier_rows else squares).sum())
 
-    def linearise(self, state: SegmentState, parameters: Parameters) -> Rows:
+    def linearise(self, state: SegmentState, parameters: SharedParameters) -> Rows:
         residuals, differentiate = self.measure(state, parameters)
         if self.fallible:
             usual = np.median(np.abs(residuals / self.sigmas), 0) / _MEDIAN_OF_HALF_NORMAL
@@ -120,7 +120,7 @@ class InertialFactor(Factor):
         self._set_densities(self.densities * [*map(_noise_factor, squares.sum(0) + doubts, redundancies.T)])
         self.outlier_rows = 3  # until the noise is known, a large residual is no sign of a knock
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         errors, biases = parameters.imu_errors, state.values[:-1, BIAS]
         increments, dt = self.preintegrator.increments(errors, biases), self.preintegrator.dt_s[:, None]
         R, v, p = state.R_world_imu, state.velocities_m_s, state.positions_m
@@ -173,7 +173,7 @@ class DriftFactor(Factor):
         if self._least_step:
             self.sigmas = np.maximum(self.sigmas * _noise_factor(squares, redundancies), self._least_step)
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         values = state.values[:, self._columns]
 
         def differentiate(by_start: Array, by_end: Array, _: Array) -> None:
@@ -192,7 +192,7 @@ class RestFactor(Factor):
     def __init__(self, keyframes: Array) -> None:
         self.keyframes = keyframes
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         def differentiate(by_start: Array, by_end: Array, _: Array) -> None:
             by_start[:, :3, VELOCITY], by_start[:, 3:, POSITION], by_end[:, 3:, POSITION] = I3, -I3, I3
 
@@ -211,7 +211,7 @@ class PlacementFactor(Factor):
     def __init__(self, keyframes: Array, guess: SegmentState, sigmas: Array, relative: bool = False) -> None:
         self.keyframes, self.sigmas, self._guess, self._relative = keyframes, sigmas, guess, relative
 
-    def measure(self, state: SegmentState, parameters: Parameters) -> tuple[Array, Differentiate]:
+    def measure(self, state: SegmentState, parameters: SharedParameters) -> tuple[Array, Differentiate]:
         def moved(k: Array) -> Array:
             rotation = log(state.R_world_imu[k] @ transposed(self._guess.R_world_imu[k]))
             return np.hstack([rotation[:, 2:], state.positions_m[k] - self._guess.positions_m[k]])

@@ -13,7 +13,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import I3, apply, transposed
 from spvio_ros.smoothing.elimination import Elimination
 from spvio_ros.smoothing.factors import Rows
-from spvio_ros.smoothing.parameters import TIME_OFFSET, Parameters
+from spvio_ros.smoothing.parameters import TIME_OFFSET, SharedParameters
 from spvio_ros.smoothing.reprojection import Exposures, Projection, Sightings
 from spvio_ros.smoothing.state import DELAY, POSITION, SegmentState
 
@@ -36,7 +36,7 @@ class Front(NamedTuple):
 class VisualTerms:
     """The normal equations of one front's pixels. Columns: its keyframes, the optics, and the residuals."""
 
-    def __init__(self, front: Front, width: int, parameters: Parameters) -> None:
+    def __init__(self, front: Front, width: int, parameters: SharedParameters) -> None:
         self.front, self.width, self._parameters = front, width, parameters
         self._keyframes, landmarks = front.seen_until - front.keyframes.start, len(front.landmarks)
         optics = parameters.optics.stop - parameters.optics.start + 1
@@ -144,7 +144,12 @@ class Linearised:
     """A segment's normal equations. Once all fronts are added, only the parameters are left."""
 
     def __init__(
-        self, state: SegmentState, revisited: Array, rows: list[Rows], parameters: Parameters, damping: float
+        self,
+        state: SegmentState,
+        revisited: Array,
+        rows: list[Rows],
+        parameters: SharedParameters,
+        damping: float,
     ) -> None:
         self.rows, self._state, self._revisited = rows, state, revisited
         self._shared = state.values.size + 3 * len(revisited) + np.arange(parameters.size + 1)

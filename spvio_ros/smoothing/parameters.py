@@ -39,14 +39,14 @@ class CameraParameters:
 
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class SharedParameters:
     cameras: tuple[CameraParameters, ...]
     time_offset_s: float  # beyond the rig's, which may be too large for a float to keep its microseconds
     imu_errors: Array  # (IMU_ERRORS,)
     aiding: Array = field(default_factory=lambda: np.empty(0))  # the aiding sensors', which come last
 
     @classmethod
-    def of(cls, rig: Rig) -> Parameters:
+    def of(cls, rig: Rig) -> SharedParameters:
         cameras = (
             CameraParameters(c.lens, c.T_imu_cam[:3, :3], c.T_imu_cam[:3, 3], c.readout_s or 0.0)
             for c in rig.cameras
@@ -67,8 +67,8 @@ class Parameters:
         """The part that pixels depend on."""
         return slice(TIME_OFFSET, self.camera_parts[-1].stop)
 
-    def moved(self, step: Array) -> Parameters:
-        return Parameters(
+    def moved(self, step: Array) -> SharedParameters:
+        return SharedParameters(
             tuple(c.moved(step[part]) for c, part in zip(self.cameras, self.camera_parts, strict=True)),
             self.time_offset_s + float(step[TIME_OFFSET]),
             self.imu_errors + step[IMU],
@@ -83,6 +83,6 @@ class Parameters:
             step[part][LENS] += camera.lens.with_parameters(wanted).parameters - wanted
         return step
 
-    def with_lenses(self, lenses: list[Lens]) -> Parameters:
+    def with_lenses(self, lenses: list[Lens]) -> SharedParameters:
         cameras = (replace(camera, lens=lens) for camera, lens in zip(self.cameras, lenses, strict=True))
         return replace(self, cameras=tuple(cameras))

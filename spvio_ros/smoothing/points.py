@@ -9,7 +9,7 @@ from spvio_ros.geometry.rotations import from_quaternion, norm
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.sensors.rig import Rig
 from spvio_ros.smoothing.history import History
-from spvio_ros.smoothing.parameters import Parameters
+from spvio_ros.smoothing.parameters import SharedParameters
 from spvio_ros.smoothing.preintegration import BIASES, ImuSignal
 from spvio_ros.smoothing.reprojection import KeyframeTimes
 from spvio_ros.smoothing.result import TrackedPoints
@@ -21,7 +21,7 @@ _INLIER_SIGMAS, _ALWAYS_INLIER_PX = 4.0, 1.0
 _MIN_PARALLAX_SIGMAS, _MIN_PARALLAX_RAD = 10.0, 0.005  # the RMS angle between a point's rays and their mean
 
 
-def points_of(segment: Segment, parameters: Parameters, ids: Array, stamps_ns: Array) -> TrackedPoints:
+def points_of(segment: Segment, parameters: SharedParameters, ids: Array, stamps_ns: Array) -> TrackedPoints:
     """The landmarks whose depth is known. `ids` are their features', and `stamps_ns` the keyframes'."""
     state, parts, count = segment.state, [], len(ids)
     for seen, errors_px, noise_px in zip(
@@ -71,7 +71,7 @@ def tracked_points(
     rows, values = trajectory.t_ns.searchsorted(stamps_ns), np.zeros((len(frames), KEYFRAME_SIZE))
     velocities = np.gradient(trajectory.positions_m, (trajectory.t_ns - stamps_ns[0]) * 1e-9, axis=0)
     values[:, POSITION], values[:, VELOCITY] = trajectory.positions_m[rows], velocities[rows]
-    parameters = Parameters.of(rig)
+    parameters = SharedParameters.of(rig)
     parameters.imu_errors[BIASES] = np.median(
         [f.motion[3:] for f in history.frames if f.motion is not None], 0
     )

@@ -22,7 +22,7 @@ from spvio_ros.smoothing.parameters import (
     TIME_OFFSET,
     TRANSLATION,
     CameraParameters,
-    Parameters,
+    SharedParameters,
 )
 from spvio_ros.smoothing.preintegration import (
     ACCEL_BIAS,
@@ -65,7 +65,7 @@ class Assumptions:
     walk_densities: Array  # (2,) of their biases
 
 
-class Problem:
+class BundleProblem:
     """A `segment` with its first `parameters`. Aiding sensors add their own unknowns and factors.
 
     `path` holds the first guess of each frame that the filter gave a pose. Raises `SpvioError` if there is
@@ -91,7 +91,7 @@ class Problem:
         kept = [frames[k] for k in self.keyframes]
         imu = ImuSignal(history.imu(), self.origin_ns)
         times = KeyframeTimes(imu, self.frame_t_s[self.keyframes], 0.0, config.gravity_m_s2)
-        self.parameters = Parameters.of(rig)
+        self.parameters = SharedParameters.of(rig)
         R, values = self._first_guess(path, times)
 
         views = [f.tracks for f in kept]
@@ -172,11 +172,11 @@ class Problem:
         self.prior.extend(values, sigmas)
         return slice(start, len(self.parameters.aiding))
 
-    def median_error_px(self, parameters: Parameters) -> float:
+    def median_error_px(self, parameters: SharedParameters) -> float:
         errors = self.segment.errors_px(self.segment.state, parameters)
         return float(np.median(np.concatenate(errors[: len(parameters.cameras)])))
 
-    def rig(self, parameters: Parameters) -> Rig:
+    def rig(self, parameters: SharedParameters) -> Rig:
         """The calibration with these parameters."""
         rig, cameras = self.assumed.refined, []
         for camera, found in zip(rig.cameras, parameters.cameras, strict=True):
@@ -187,7 +187,7 @@ class Problem:
             rig, cameras=tuple(cameras), time_offset_s=rig.time_offset_s + parameters.time_offset_s
         )
 
-    def frame_poses(self, parameters: Parameters) -> tuple[Array, Array]:
+    def frame_poses(self, parameters: SharedParameters) -> tuple[Array, Array]:
         """Every frame's orientation (n, 3, 3) and position (n, 3), at its exposure.
 
         The IMU leads on from the keyframe before, and what it misses the next one by is shared out.
@@ -233,7 +233,7 @@ class RigPrior:
     def __init__(self, assumed: Assumptions) -> None:
         config, given = assumed.config, assumed.given
         self._mean = replace(
-            Parameters.of(given), time_offset_s=given.time_offset_s - assumed.refined.time_offset_s
+            SharedParameters.of(given), time_offset_s=given.time_offset_s - assumed.refined.time_offset_s
         )
         self._sigmas = sigmas = np.zeros(self._mean.size)
         sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS] = 0.1, 0.3
@@ -259,7 +259,7 @@ class RigPrior:
             relative = _STEREO_ROTATION, _STEREO_BASELINE * float(norm(baseline_m))
             sigmas[second] = np.repeat(relative, 3) * config.estimate_extrinsics
         self._fixed = sigmas == 0
-        found = self._basis @ self._offsets(Parameters.of(assumed.refined))
+        found = self._basis @ self._offsets(SharedParameters.of(assumed.refined))
         self._sigmas = np.where(self._fixed, np.inf, np.maximum(sigmas, np.abs(found) / 2))
 
     @property
@@ -273,11 +273,11 @@ class RigPrior:
         basis[: len(self._basis), : len(self._basis)] = self._basis
         self._basis = basis
 
-    def __call__(self, parameters: Parameters) -> tuple[Array, Array]:
+    def __call__(self, parameters: SharedParameters) -> tuple[Array, Array]:
         J = self._basis / self._sigmas[:, None]
         return J @ self._offsets(parameters), J
 
-    def _offsets(self, parameters: Parameters) -> Array:
+    def _offsets(self, parameters: SharedParameters) -> Array:
         def of_camera(camera: CameraParameters, mean: CameraParameters) -> Array:
             return np.r_[
                 log(camera.R_imu_cam @ mean.R_imu_cam.T),

@@ -23,10 +23,10 @@ from spvio_ros.smoothing.aiding_factors import (
 )
 from spvio_ros.smoothing.history import MAX_DURATION_S, History
 from spvio_ros.smoothing.normal_equations import Linearised
-from spvio_ros.smoothing.parameters import Parameters
+from spvio_ros.smoothing.parameters import SharedParameters
 from spvio_ros.smoothing.points import points_of
 from spvio_ros.smoothing.preintegration import BIASES
-from spvio_ros.smoothing.problem import Assumptions, Problem
+from spvio_ros.smoothing.problem import Assumptions, BundleProblem
 from spvio_ros.smoothing.result import Refinement
 from spvio_ros.smoothing.segment import FRONT_KEYFRAMES
 from spvio_ros.smoothing.state import POSITION, SegmentState
@@ -92,7 +92,7 @@ def _refined(
     on_progress: Callable[[float], object],
 ) -> Refinement:
     duration_s = float(np.ptp(path.t_ns)) * 1e-9 if len(path) else 0.0
-    problem = Problem(history, path, assumed, KEYFRAME_INTERVAL_S * max(duration_s / FULL_RATE_S, 1))
+    problem = BundleProblem(history, path, assumed, KEYFRAME_INTERVAL_S * max(duration_s / FULL_RATE_S, 1))
     gnss, segment = add_aiding(problem, aiding), problem.segment
     unrefined_px = problem.median_error_px(problem.parameters)
     parameters, system = _converge(problem, on_progress)
@@ -129,7 +129,7 @@ def _refined(
     )
 
 
-def add_aiding(problem: Problem, aiding: Aiding) -> GnssFactor | None:
+def add_aiding(problem: BundleProblem, aiding: Aiding) -> GnssFactor | None:
     def timed(readings: Readings) -> tuple[Array, Array]:
         return (readings.t_ns - problem.origin_ns) * 1e-9, readings.values
 
@@ -149,7 +149,9 @@ def add_aiding(problem: Problem, aiding: Aiding) -> GnssFactor | None:
     return gnss if gnss.usable else None
 
 
-def _converge(problem: Problem, on_progress: Callable[[float], object]) -> tuple[Parameters, Linearised]:
+def _converge(
+    problem: BundleProblem, on_progress: Callable[[float], object]
+) -> tuple[SharedParameters, Linearised]:
     """Iterates until the cost, the scale and the IMU's noise stand still. Gives the last equations too."""
     segment, parameters, inertial = problem.segment, problem.parameters, problem.inertial
     usual_fronts, fronts, noise_change = (
@@ -191,7 +193,7 @@ def _size_m(state: SegmentState) -> float:
     return float(np.hypot(norm(state.positions_m.std(0)), 0.1))  # at rest there is no scale to wait for
 
 
-def _require_fit(problem: Problem, error_px: float, unrefined_px: float) -> None:
+def _require_fit(problem: BundleProblem, error_px: float, unrefined_px: float) -> None:
     lens = problem.assumed.given.cameras[0].lens
     if not error_px <= unrefined_px:
         raise SpvioError(f"the features would fit worse, to {error_px:.2f} px in place of {unrefined_px:.2f}")
@@ -204,7 +206,11 @@ def _require_fit(problem: Problem, error_px: float, unrefined_px: float) -> None
 
 
 def _position_covariances(
-    problem: Problem, system: Linearised, parameters: Parameters, P_parameters: Array, gnss: GnssFactor | None
+    problem: BundleProblem,
+    system: Linearised,
+    parameters: SharedParameters,
+    P_parameters: Array,
+    gnss: GnssFactor | None,
 ) -> Array:
     """(frames, 3, 3), interpolated between the keyframes'."""
     state = problem.segment.state

@@ -9,7 +9,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import apply, basis_around, cross, exp, skew, transposed
 from spvio_ros.sensors.cameras.projection import differentiate
-from spvio_ros.smoothing.parameters import LENS, READOUT, ROTATION, TRANSLATION, Parameters
+from spvio_ros.smoothing.parameters import LENS, READOUT, ROTATION, TRANSLATION, SharedParameters
 from spvio_ros.smoothing.preintegration import GYRO_BIAS, ImuSignal
 from spvio_ros.smoothing.state import BIAS, DELAY, ORIENTATION, POSITION, VELOCITY, SegmentState
 from spvio_ros.sync.imu_window import ACCEL, GYRO
@@ -41,7 +41,9 @@ class KeyframeTimes:
 class Exposures:
     """The IMU's motion while one camera's rows were exposed, at each keyframe."""
 
-    def __init__(self, times: KeyframeTimes, state: SegmentState, parameters: Parameters, index: int) -> None:
+    def __init__(
+        self, times: KeyframeTimes, state: SegmentState, parameters: SharedParameters, index: int
+    ) -> None:
         self.state, self.camera = state, parameters.cameras[index]
         self.late_s = parameters.time_offset_s - times.time_offset_s + state.values[:, DELAY]
         bias = parameters.imu_errors[GYRO_BIAS] + state.values[:, BIAS][:, :3]

@@ -13,7 +13,7 @@ from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.smoothing.adjustment import covariance, iterate
 from spvio_ros.smoothing.history import History
 from spvio_ros.smoothing.parameters import IMU
-from spvio_ros.smoothing.problem import Assumptions, Problem
+from spvio_ros.smoothing.problem import Assumptions, BundleProblem
 from spvio_ros.smoothing.state import BIAS, ORIENTATION, VELOCITY
 
 _INTERVAL_S, _LANDMARKS_A_KEYFRAME = 0.5, 40
@@ -43,13 +43,13 @@ def second_opinion(history: History, assumed: Assumptions) -> Opinion | None:
     path = history.live_path()
     try:
         with np.errstate(all="ignore"):
-            found = _opinion(Problem(history, path, assumed, _INTERVAL_S, _LANDMARKS_A_KEYFRAME), path)
+            found = _opinion(BundleProblem(history, path, assumed, _INTERVAL_S, _LANDMARKS_A_KEYFRAME), path)
     except (SpvioError, np.linalg.LinAlgError):
         return None
     return found if np.isfinite(found.covariance).all() and np.isfinite(found.error_px) else None
 
 
-def _opinion(problem: Problem, path: Trajectory) -> Opinion:
+def _opinion(problem: BundleProblem, path: Trajectory) -> Opinion:
     segment, parameters, prior = problem.segment, problem.parameters, problem.prior
     for _ in range(_MAX_ITERATIONS):
         parameters, decrease, (system,) = iterate([segment], parameters, prior, prior.free)

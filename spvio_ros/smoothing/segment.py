@@ -11,7 +11,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import apply, basis_around, norm, unit
 from spvio_ros.smoothing.factors import Factor
 from spvio_ros.smoothing.normal_equations import Front, Linearised, VisualTerms
-from spvio_ros.smoothing.parameters import Parameters
+from spvio_ros.smoothing.parameters import SharedParameters
 from spvio_ros.smoothing.reprojection import Exposures, KeyframeTimes, Projection, Sightings
 from spvio_ros.smoothing.solver import cauchy_costs, cauchy_weights
 from spvio_ros.smoothing.state import VELOCITY, SegmentState
@@ -47,7 +47,7 @@ class Segment:
         self.times, self.state, self.factors = times, state, list(factors)
         self._inflations = np.array([inflation] * len(tracks) + [1.0] * len(revisits))
         self.pixel_noise_px = np.ones(len(self._inflations))
-        self._errors: list[tuple[SegmentState, Parameters, list[Array]]] = []
+        self._errors: list[tuple[SegmentState, SharedParameters, list[Array]]] = []
         self._plan(tracks, revisits)
 
     def _plan(self, tracks: Sequence[Sightings], revisits: Sequence[Sightings]) -> None:
@@ -75,7 +75,7 @@ class Segment:
             until = max(int(seen.keyframes.max(initial=start)) for seen in own) + 1
             self._fronts.append(Front(slice(start, stop), until, rows, landmarks, revisited, closing))
 
-    def errors_px(self, state: SegmentState, parameters: Parameters) -> list[Array]:
+    def errors_px(self, state: SegmentState, parameters: SharedParameters) -> list[Array]:
         """How far each of the `sightings` lies from its landmark. Empty for a camera not yet placed."""
         for known_state, known_parameters, errors in self._errors:
             if known_state is state and known_parameters is parameters:
@@ -88,11 +88,11 @@ class Segment:
         self._errors = [*self._errors[-1:], (state, parameters, errors)]
         return errors
 
-    def _exposures(self, state: SegmentState, parameters: Parameters) -> list[Exposures | None]:
+    def _exposures(self, state: SegmentState, parameters: SharedParameters) -> list[Exposures | None]:
         by_camera = {k: Exposures(self.times, state, parameters, k) for k in range(len(parameters.cameras))}
         return [by_camera.get(seen.camera) for seen in self.sightings]
 
-    def cost(self, state: SegmentState, parameters: Parameters) -> float:
+    def cost(self, state: SegmentState, parameters: SharedParameters) -> float:
         """Twice the negative log-likelihood, at the noise of the last linearisation."""
         total = sum(factor.cost(state, parameters) for factor in self.factors)
         errors = self.errors_px(state, parameters)
@@ -101,7 +101,7 @@ class Segment:
             total += cauchy_costs(squares, _CAUCHY_SIGMAS).sum() / inflation**2
         return float(total)
 
-    def _weights(self, parameters: Parameters) -> list[Array]:
+    def _weights(self, parameters: SharedParameters) -> list[Array]:
         """Of the pixels' residuals. Their noise follows them, so the loss starts wide and narrows."""
         errors, weights = self.errors_px(self.state, parameters), []
         fitted = min(3 * len(self.state.anchors) / (2 * sum(map(len, errors))), 0.75)
@@ -114,7 +114,7 @@ class Segment:
             weights.append(robust / (self.pixel_noise_px[k] * self._inflations[k]))
         return weights
 
-    def _visual_terms(self, parameters: Parameters) -> Iterator[VisualTerms]:
+    def _visual_terms(self, parameters: SharedParameters) -> Iterator[VisualTerms]:
         weights, exposures = self._weights(parameters), self._exposures(self.state, parameters)
         late_s = max(np.abs(e.late_s).max() + abs(e.camera.readout_s) / 2 for e in exposures if e)
         width = VELOCITY.stop if late_s > _ON_TIME_S else VELOCITY.start
@@ -128,7 +128,7 @@ class Segment:
             terms.damp(self.state)
             yield terms
 
-    def fit_landmarks(self, parameters: Parameters) -> None:
+    def fit_landmarks(self, parameters: SharedParameters) -> None:
         """One Gauss-Newton step of the landmarks alone."""
         steps = np.zeros_like(self.state.directions)
         for terms in self._visual_terms(parameters):
@@ -140,7 +140,9 @@ class Segment:
             inverse_depths=self.state.inverse_depths + steps[:, 2],
         )
 
-    def linearise(self, parameters: Parameters, on_front: Callable[[], object] = lambda: None) -> Linearised:
+    def linearise(
+        self, parameters: SharedParameters, on_front: Callable[[], object] = lambda: None
+    ) -> Linearised:
         """The normal equations at the present state, with all but the parameters eliminated."""
         rows = [factor.linearise(self.state, parameters) for factor in self.factors]
         for damping in _DAMPINGS:
@@ -154,7 +156,7 @@ class Segment:
             return system
         raise np.linalg.LinAlgError("the normal equations are singular")
 
-    def estimate_noise(self, system: Linearised, parameters: Parameters) -> None:
+    def estimate_noise(self, system: Linearised, parameters: SharedParameters) -> None:
         """Call after the step that `system` gave."""
         for factor, redundancies in zip(self.factors, system.redundancies(), strict=True):
             residuals = factor.measure(self.state, parameters)[0]

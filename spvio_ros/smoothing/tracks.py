@@ -9,7 +9,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import apply, norm, unit
 from spvio_ros.sensors.measurements import Tracks
-from spvio_ros.smoothing.parameters import Parameters
+from spvio_ros.smoothing.parameters import SharedParameters
 from spvio_ros.smoothing.reprojection import Sightings
 from spvio_ros.smoothing.segment import FRONT_KEYFRAMES
 from spvio_ros.smoothing.state import POSITION, SegmentState
@@ -85,7 +85,7 @@ def middle_sightings(keyframes: Array, landmarks: Array) -> Array:
 
 
 def triangulated(
-    R_world_imu: Array, values: Array, tracks: list[Sightings], parameters: Parameters
+    R_world_imu: Array, values: Array, tracks: list[Sightings], parameters: SharedParameters
 ) -> SegmentState:
     """The state of these keyframes, with a first guess of each landmark from its middle sighting."""
     parts = []

@@ -14,7 +14,7 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, NavSatFix
 from tf2_msgs.msg import TFMessage
 
 from spvio_ros.io.trajectories import read_trajectory
-from spvio_ros.ros.inputs.receiver import Receiver, Urgency
+from spvio_ros.ros.inputs.receiver import MessageReceiver, Urgency
 from spvio_ros.ros.messages import header, latched, reliable, stamp_ns, time_message
 from spvio_ros.ros.player.driver import camera_info_message
 from spvio_ros.sensors.measurements import Frame
@@ -155,7 +155,7 @@ def test_playback_far_too_fast_drops_frames_and_keeps_tracking(ros, flight):
 
 def test_a_backlog_of_imu_samples_does_not_overtake_the_images(ros):
     node, heard = ros.new_node(""), []
-    receiver, kinds = Receiver(node), {"imu": Imu, "image": Image}
+    receiver, kinds = MessageReceiver(node), {"imu": Imu, "image": Image}
     topics = [node.create_publisher(kind, name, reliable(200)) for name, kind in kinds.items()]
 
     def on_message(t_ns, _):

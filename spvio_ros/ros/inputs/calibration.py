@@ -23,7 +23,7 @@ from spvio_ros.io.datasets.euroc import sensor_folder
 from spvio_ros.io.masks import with_mask
 from spvio_ros.io.transforms import frame_name
 from spvio_ros.ros.diagnostics.problems import Problems
-from spvio_ros.ros.inputs.receiver import Receiver, Urgency
+from spvio_ros.ros.inputs.receiver import MessageReceiver, Urgency
 from spvio_ros.ros.inputs.robot_frames import Mounting, RobotFrames
 from spvio_ros.ros.messages import best_effort, latched
 from spvio_ros.ros.parameters import CAMERA_INFOS, Parameters
@@ -33,7 +33,9 @@ from spvio_ros.sensors.rig import Rig
 class CalibrationInput:
     """Lives on the receiver's thread. Other threads may read it, and call what says so."""
 
-    def __init__(self, node: Node, parameters: Parameters, receiver: Receiver, problems: Problems) -> None:
+    def __init__(
+        self, node: Node, parameters: Parameters, receiver: MessageReceiver, problems: Problems
+    ) -> None:
         self.mounting: Mounting | None = None
         self.frames = RobotFrames(parameters)
         self.settled = False  # the odometry runs, and needs no more links from /tf

@@ -31,7 +31,9 @@ _BATCH_NS = 40_000_000
 
 class Urgency(Enum):
     IMAGE = auto()  # wakes the thread
-    SAMPLE = auto()  # wakes it only while `Receiver.samples_awaited()`; in order of stamps with the images
+    SAMPLE = (
+        auto()
+    )  # wakes it only while `MessageReceiver.samples_awaited()`; in order of stamps with the images
     BACKGROUND = auto()  # never wakes it; the callback gets the serialised message
 
 
@@ -55,7 +57,7 @@ def _waiting(subscription: Subscription) -> Iterator[tuple[int, Any]]:
         yield read_imu(message) if is_imu else (stamp_ns(message), message)
 
 
-class Receiver:
+class MessageReceiver:
     """Callbacks run on its thread, holding `lock`. Those of images and samples get the stamp first."""
 
     def __init__(self, node: Node) -> None:

@@ -12,7 +12,7 @@ from rclpy.qos import ReliabilityPolicy
 from rclpy.subscription import Subscription
 from sensor_msgs.msg import CompressedImage, Image
 
-from spvio_ros.ros.inputs.receiver import Receiver, Urgency
+from spvio_ros.ros.inputs.receiver import MessageReceiver, Urgency
 from spvio_ros.ros.inputs.stamps import LossCounter
 from spvio_ros.ros.messages import best_effort, reliable
 from spvio_ros.ros.parameters import compressed_topic
@@ -38,7 +38,7 @@ class SensorTopic:
     def __init__(
         self,
         node: Node,
-        receiver: Receiver,
+        receiver: MessageReceiver,
         name: str,
         what: str,
         kind: type,

@@ -14,7 +14,7 @@ from spvio_ros.errors import InputError
 from spvio_ros.ros.diagnostics.problems import Problems
 from spvio_ros.ros.inputs.aiding import AIDING_INPUTS, AidingInput
 from spvio_ros.ros.inputs.calibration import CalibrationInput
-from spvio_ros.ros.inputs.receiver import Receiver
+from spvio_ros.ros.inputs.receiver import MessageReceiver
 from spvio_ros.ros.inputs.sensor_topic import SensorTopic
 from spvio_ros.ros.inputs.stamps import RateLimit, Rewinds, StereoPairing
 from spvio_ros.ros.messages import stamp_ns
@@ -35,7 +35,7 @@ class Streams:
         self,
         node: Node,
         parameters: Parameters,
-        receiver: Receiver,
+        receiver: MessageReceiver,
         calibration: CalibrationInput,
         problems: Problems,
         new_session: Callable[[Rig], Session],

@@ -44,7 +44,7 @@ def test_the_rts_pass_is_the_batch_least_squares_solution(units):
     rng, size, nodes = np.random.default_rng(0), 4, 7
     first, P = rng.normal(size=size), random_covariance(size)
     links = [
-        rts.Link(
+        rts.NodeLink(
             np.eye(size) + rng.normal(0, 0.3, (size, size)), rng.normal(size=size), random_covariance(size, k)
         )
         for k in range(1, nodes)
@@ -64,7 +64,9 @@ def test_the_rts_pass_is_the_batch_least_squares_solution(units):
     covariance = np.linalg.inv(A.T @ weights @ A)
 
     squares = np.outer(units, units)
-    links = [rts.Link(units[:, None] * Phi / units, units * defect, squares * Q) for Phi, defect, Q in links]
+    links = [
+        rts.NodeLink(units[:, None] * Phi / units, units * defect, squares * Q) for Phi, defect, Q in links
+    ]
     measurements = [
         [Measurement(H / units, z, slice(0, size)) for H, z, k in seen if k == node] for node in range(nodes)
     ]

@@ -10,7 +10,7 @@ from spvio_ros.smoothing.elimination import Elimination
 from spvio_ros.smoothing.factors import PlacementFactor, RestFactor
 from spvio_ros.smoothing.parameters import TIME_OFFSET
 from spvio_ros.smoothing.preintegration import GYRO_BIAS, IMU_ERRORS
-from spvio_ros.smoothing.problem import Problem
+from spvio_ros.smoothing.problem import BundleProblem
 from spvio_ros.smoothing.refining import add_aiding
 from spvio_ros.smoothing.reprojection import Exposures, Projection
 from spvio_ros.smoothing.solver import damped_step
@@ -30,7 +30,7 @@ def fitted():
         for tracks in frame.tracks:
             tracks.ids[tracks.ids == old] = -1
     run.history.add_match(frames[-1].t_ns, np.array([[old, -1]]))
-    problem = Problem(run.history, run.path, run.assumed, 0.2)
+    problem = BundleProblem(run.history, run.path, run.assumed, 0.2)
     add_aiding(problem, run.aiding)
     SideSlipFactor(problem)
     segment = problem.segment
