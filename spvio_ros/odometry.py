@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from copy import deepcopy
 from math import nan
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.errors import InputError
 from spvio_ros.estimate import BacktrackReport, Dropout, Estimate, InitialState, PlaceMatch, TimedEvent
-from spvio_ros.frontend.views import checked_views, copied, with_tracks
+from spvio_ros.frontend.views import as_list, checked_views, require_size, with_tracks
 from spvio_ros.geometry.earth import Origin
 from spvio_ros.geometry.trajectory import Trajectory
 from spvio_ros.io.contrast import ContrastWindow
@@ -26,11 +27,12 @@ from spvio_ros.sensors.measurements import (
     ImuSample,
     PressureSample,
     Tracks,
+    View,
+    Views,
     WheelSample,
 )
 from spvio_ros.sensors.rig import Rig, rigid
 from spvio_ros.smoothing.result import Refinement
-from spvio_ros.sync.sequencer import View, Views
 
 
 class Odometry:
@@ -39,8 +41,7 @@ class Odometry:
     The sensors' streams may interleave in any way, and each `add_` call returns the estimates that it
     completed, oldest first. Make those calls and `finish` from one thread at a time. `backtrack`, `set_pose`,
     `load_map`, `save_map`, `save_trajectory`, `trajectory`, `keyframes` and the lists of events are safe on
-    any thread.
-    A call that raises `InputError` leaves the object usable.
+    any thread. A call that raises `InputError` leaves the object usable.
 
     Args:
         rig: The calibration, from `load_rig` or made by hand.
@@ -59,6 +60,8 @@ class Odometry:
         map_file: str | Path | None = None,
         refinable: bool = False,
     ) -> None:
+        if not isinstance(rig, Rig):
+            raise InputError(f"The calibration is a {type(rig).__name__}. Give load_rig(path), or a Rig.")
         if not isinstance(config, (Config, type(None))):
             raise InputError(f"The settings are a {type(config).__name__}. Give Config(**settings).")
         self.config = config or Config()
@@ -95,12 +98,13 @@ class Odometry:
             tracks: Your tracker's features in `images`, one `Tracks` a camera. They are used in place of the
                 odometry's own, and the images then serve the map.
         """
-        if tracks is not None and callable(images):
+        if callable(images):
+            if tracks is None:
+                return self._add(Frame(t_ns, images))  # type: ignore[arg-type]
             images = images()
-        views = (
-            images if callable(images) else checked_views(self._in_8_bits(copied(images)), self._given_rig)
-        )
-        if tracks is not None and not callable(views):
+        # A frame waits for its IMU samples and is compared with the next, while a driver refills its buffer.
+        views = deepcopy(checked_views(self._in_8_bits(images), self._given_rig))
+        if tracks is not None:
             views = with_tracks(views, tracks, self._given_rig)
         return self._add(Frame(t_ns, views))  # type: ignore[arg-type]
 
@@ -112,8 +116,6 @@ class Odometry:
             speed_m_s: The wheel frame's speed along its x axis.
             turn_rate_rad_s: Its turn rate about its z axis.
         """
-        if not self._given_rig.wheels:
-            raise InputError("The rig has no wheels. Give Rig(wheels=Wheels(T_imu_wheels=...)).")
         return self._add(WheelSample(t_ns, speed_m_s, turn_rate_rad_s))
 
     def add_gnss(
@@ -155,21 +157,21 @@ class Odometry:
         return estimates
 
     def _in_8_bits(self, given: View | Sequence[View]) -> list[View]:
-        views: list[View] = (
-            list(given)
-            if isinstance(given, Iterable) and not isinstance(given, (np.ndarray, Tracks))
-            else [given]
-        )
+        views = as_list(given)
         for camera, (view, window) in enumerate(zip(views, self._contrast_windows, strict=False)):
-            if isinstance(view, np.ndarray) and view.dtype == np.uint16 and view.ndim == 2 and view.size:
+            if isinstance(view, np.ndarray) and view.dtype == np.uint16 and view.ndim == 2:
+                require_size(view, self._given_rig.cameras[camera].lens)  # before the window adapts to it
                 views[camera] = window.narrowed(view)
         return views
 
     def _add(self, event: Event) -> list[Estimate]:
+        if isinstance(event, WheelSample) and not self._given_rig.wheels:
+            raise InputError("The rig has no wheels. Give Rig(wheels=Wheels(T_imu_wheels=...)).")
         self._sequencer.add(event)
         return self._advance()
 
     def _advance(self, finished: bool = False) -> list[Estimate]:
+        """Takes each frame that is ready through both stages."""
         for frame in self.pipeline.tracking.ready_frames(finished=finished):
             if estimate := self.pipeline.estimation.process(frame):
                 self._completed.append(estimate)

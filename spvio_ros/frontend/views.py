@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from copy import deepcopy
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import cv2
@@ -15,19 +14,20 @@ from spvio_ros.errors import InputError
 from spvio_ros.frontend.matching import median
 from spvio_ros.frontend.pyramid import Pyramid
 from spvio_ros.sensors.cameras.lens import Lens
-from spvio_ros.sensors.measurements import TrackedImage, Tracks
+from spvio_ros.sensors.measurements import TrackedImage, Tracks, View, Views
 from spvio_ros.sensors.rig import Rig
-from spvio_ros.sync.sequencer import View, Views
 
 
-def copied(given: View | Sequence[View]) -> View | Sequence[View]:
-    """A frame waits for its IMU samples and is compared with the next, while a driver refills its buffer."""
-    return deepcopy(given) if isinstance(given, (np.ndarray, list, tuple)) else given
+def as_list(given: View | Sequence[View]) -> list[View]:
+    """One view or several, still unchecked."""
+    if isinstance(given, Iterable) and not isinstance(given, (np.ndarray, Tracks, TrackedImage, str, bytes)):
+        return list(given)
+    return [given]
 
 
 def checked_views(given: View | Sequence[View], rig: Rig) -> list[View]:
-    """One view for each camera of the rig."""
-    views: list[View] = [given] if given is None or isinstance(given, (np.ndarray, Tracks)) else list(given)
+    """One view for each camera of the rig, with images in grey. They may share the caller's memory."""
+    views = as_list(given)
     if len(views) > len(rig.cameras):
         raise InputError(
             f"A frame has {len(views)} images, but the calibration has {len(rig.cameras)} camera(s). "
@@ -39,8 +39,10 @@ def checked_views(given: View | Sequence[View], rig: Rig) -> list[View]:
 
 def with_tracks(views: list[View], tracks: Tracks | Sequence[Tracks | None], rig: Rig) -> list[View]:
     """Checked images, each with the features that the caller has tracked in it."""
-    found = checked_views(tracks, rig)
-    if any(isinstance(view, Tracks) for view in views) or any(isinstance(each, np.ndarray) for each in found):
+    given = as_list(tracks)
+    if any(isinstance(view, Tracks) for view in views) or not all(
+        each is None or isinstance(each, Tracks) for each in given
+    ):
         raise InputError("With `tracks`, give images in `images`, and one `Tracks` a camera in `tracks`.")
     return [
         TrackedImage(view, each)
@@ -48,7 +50,7 @@ def with_tracks(views: list[View], tracks: Tracks | Sequence[Tracks | None], rig
         else view
         if each is None
         else each
-        for view, each in zip(views, found, strict=True)
+        for view, each in zip(views, checked_views(given, rig), strict=True)
     ]
 
 
@@ -74,6 +76,15 @@ def view_motion_px(rig: Rig, before: Views, after: Views) -> float:
     return float(median(distances_px)) if len(distances_px) else math.inf
 
 
+def require_size(image: Array, lens: Lens) -> None:
+    if image.shape[:2] != (lens.height_px, lens.width_px):
+        raise InputError(
+            f"An image is {image.shape[1]} x {image.shape[0]}, but the intrinsics are for another "
+            f"resolution, {lens.width_px} x {lens.height_px}. Use the calibration made at this resolution, "
+            "or scale fx, fy, cx, cy and the resolution to it."
+        )
+
+
 def _view(view: View, lens: Lens) -> View:
     if isinstance(view, TrackedImage):
         return TrackedImage(_image(view.image, lens), _tracks(view.tracks, lens))
@@ -88,12 +99,7 @@ def _image(image: Array, lens: Lens) -> Array:
         or image.ndim < 2
     ):
         raise InputError("An image is not an 8-bit array. Give uint8 grey or BGR values, as height x width.")
-    if image.shape[:2] != (lens.height_px, lens.width_px):
-        raise InputError(
-            f"An image is {image.shape[1]} x {image.shape[0]}, but the intrinsics are for another "
-            f"resolution, {lens.width_px} x {lens.height_px}. Use the calibration made at this resolution, "
-            "or scale fx, fy, cx, cy and the resolution to it."
-        )
+    require_size(image, lens)
     if image.ndim == 3 and image.shape[2] > 1:
         return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
     return np.ascontiguousarray(image.reshape(image.shape[:2]))
@@ -101,7 +107,15 @@ def _image(image: Array, lens: Lens) -> Array:
 
 def _tracks(tracks: Tracks, lens: Lens) -> Tracks:
     """In order of id, each id once, and nothing far outside the image."""
-    ids, pixels = np.asarray(tracks.ids, np.int64), np.asarray(tracks.pixels, float)
+    try:
+        ids, pixels = np.asarray(tracks.ids), np.asarray(tracks.pixels, float)
+        if ids.dtype.kind == "f" and not (np.isfinite(ids) & (ids == ids.round())).all():
+            raise ValueError  # the cast would give several features one id
+        ids = ids.astype(np.int64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            "The features of a frame cannot be read. Give n whole numbers as ids, and n x 2 pixels."
+        ) from None
     if not ids.size:
         return Tracks(ids, np.empty((0, 2)))
     if ids.ndim != 1 or pixels.shape != (len(ids), 2):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from spvio_ros.arrays import Array
@@ -50,6 +51,11 @@ class TrackedImage(NamedTuple):
 
     image: Array
     tracks: Tracks
+
+
+View = Array | Tracks | TrackedImage | None  # what one camera gives in one frame
+# A function in their place is called only when the frame is tracked, so a dropped frame is never decoded.
+Views = View | Sequence[View] | Callable[[], Sequence[View]]
 
 
 class Frame(NamedTuple):

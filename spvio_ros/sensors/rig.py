@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,7 +18,10 @@ _MAX_READOUT_S = 0.2
 
 def rigid(matrix: Array, name: str) -> Array:
     """The matrix as an exact rigid transform, or an error that calls it `name`."""
-    T = np.array(matrix, float)
+    try:
+        T = np.array(matrix, float)
+    except (TypeError, ValueError):
+        T = np.empty(0)
     if T.shape != (4, 4) or not (np.abs(T) < 1e6).all():
         raise InputError(f"{name} is not a 4 x 4 matrix of finite numbers. Give [R t; 0 0 0 1], row by row.")
     if np.abs(T[3] - (0, 0, 0, 1)).max() > 1e-6:
@@ -116,7 +120,10 @@ class Rig:
     antenna_imu_m: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the GNSS antenna, in the IMU's frame
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cameras", tuple(self.cameras))
+        cameras = tuple(self.cameras) if isinstance(self.cameras, Iterable) else (None,)
+        if not all(isinstance(camera, Camera) for camera in cameras):
+            raise InputError("A rig needs a list of cameras. Give cameras=[Camera(lens=..., T_imu_cam=...)].")
+        object.__setattr__(self, "cameras", cameras)
         if len(self.cameras) not in (1, 2):
             raise InputError(f"A rig has {len(self.cameras)} cameras here. Give one, or a stereo pair.")
         antenna_m = np.array(self.antenna_imu_m, float)

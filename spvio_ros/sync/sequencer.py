@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
-from spvio_ros.sensors.measurements import AidingSample, Event, Frame, ImuSample, TrackedImage, Tracks
+from spvio_ros.sensors.measurements import AidingSample, Event, Frame, ImuSample, Views
 from spvio_ros.sync.aiding_stream import AidingStream
 from spvio_ros.sync.clock_steps import ClockSteps
 from spvio_ros.sync.exposure_grid import ExposureGrid
 from spvio_ros.sync.faults import FaultCounts, StreamFault, different_clocks
 from spvio_ros.sync.imu_stream import ImuStream
 from spvio_ros.sync.imu_window import ImuWindow
-
-View = Array | Tracks | TrackedImage | None
-Views = View | Sequence[View] | Callable[[], Sequence[View]]
 
 MAX_IMU_GAP_NS = 2_000_000_000  # no pose is made up inside a longer one
 _OVERLAP_NS = 150_000_000  # windows overlap, since the time offset moves

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections import deque
 from dataclasses import MISSING, asdict, fields, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from core_bench import run, stamp_ns
 
 import spvio_ros
 from spvio_ros import Camera, Config, ImuNoise, InputError, Odometry, Rig, SpvioError, State, Tracks
-from spvio_ros.sensors.measurements import Frame
+from spvio_ros.sensors.measurements import Frame, WheelSample
 from spvio_ros.simulation.simulate import simulate
 
 # As released in 1.0.0. A name that ends in = has a default.
@@ -153,6 +154,15 @@ MISTAKES = {
     "image of two channels": (lambda: give_frame(np.dstack([IMAGE, IMAGE])), "grey or BGR"),
     "two images for one camera": (lambda: give_frame([IMAGE, IMAGE]), "2 images.*1 camera"),
     "tracks without their pixels": (lambda: give_frame(Tracks([1, 2], [[3, 4]])), "n x 2 pixels"),
+    "an image's file name": (lambda: give_frame("image.png"), "not an 8-bit array"),
+    "fractions as ids": (lambda: give_frame(Tracks([0.1, 0.2], [[3, 4], [5, 6]])), "whole numbers"),
+    "ragged pixels": (lambda: give_frame(Tracks([1, 2], [[3, 4], [5]])), "n x 2 pixels"),
+    "tracks as a plain pair": (lambda: Odometry(RIG).add_frame(0, IMAGE, ([1], [[3, 4]])), "one `Tracks`"),
+    "wheel sample without wheels": (lambda: Odometry(RIG).add(WheelSample(0, 1, 0)), "no wheels"),
+    "a file's name as the rig": (lambda: Odometry("camchain.yaml"), "load_rig"),
+    "a camera that is in no list": (lambda: Rig(cameras=RIG.cameras[0]), "list of cameras"),
+    "a lens as the camera": (lambda: Rig(cameras=[LENS]), "list of cameras"),
+    "ragged mount": (lambda: mounted([[1, 0, 0, 0], [0, 1, 0]]), "4 x 4"),
     "stamp in seconds": (lambda: Odometry(RIG).add_frame(1.5, IMAGE), "nanoseconds"),
     "start that is no rotation": (lambda: start_from(R_odom_imu=2 * np.eye(3)), "initial state"),
     "start in a mirror": (lambda: start_from(R_odom_imu=np.diag([1, 1, -1])), "initial state"),
@@ -220,6 +230,37 @@ def test_every_call_that_raises_leaves_the_odometry_as_it_was(tmp_path):
         except OSError:
             failures += 1
     assert failures >= 6 and len(estimates + odometry.finish()) + failures == 20
+
+
+def tracked_image(give):
+    """What the front end gets of the first frame, which `give` adds before the IMU's samples."""
+    odometry = Odometry(RIG)
+    give(odometry)
+    for sample in SIMULATION.imu_samples():
+        odometry.add(sample)
+    return odometry.pipeline.estimation.last_frame.images[0]
+
+
+@pytest.mark.parametrize("container", [list, deque, iter])
+def test_the_caller_may_refill_its_image_at_once(container):
+    def give(odometry):
+        buffer = IMAGE.copy()
+        odometry.add_frame(stamp_ns(0), container([buffer]))
+        buffer[:] = 255
+
+    assert not tracked_image(give).any()
+
+
+def test_a_refused_16_bit_image_does_not_set_the_contrast_of_later_ones():
+    deep = np.random.default_rng(0).integers(8000, 8400, IMAGE.shape, np.uint16)
+
+    def give(odometry):
+        with pytest.raises(InputError, match="376 x 240"):
+            odometry.add_frame(stamp_ns(0), (deep[::2, ::2] - 8000) * 100)
+        odometry.add_frame(stamp_ns(0), deep)
+
+    alone = tracked_image(lambda odometry: odometry.add_frame(stamp_ns(0), deep))
+    assert np.array_equal(tracked_image(give), alone)
 
 
 def test_a_16_bit_image_is_taken():
