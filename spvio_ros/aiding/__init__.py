@@ -1,4 +1,14 @@
-"""Sensors and constraints that aid the filter, one to a file. docs/aiding.md says how to add one."""
+"""Sensors and constraints that aid the filter, one to a file. docs/aiding.md says how to add one.
+
+An aid with samples must see to these itself, as `barometer.py` does:
+
+- `observe` is called also while there is no filter, so it must drop the samples that have grown old.
+- Samples come in order of time and without duplicates, but a reading may be NaN or absurd.
+- The error state is that of `filter/state/navigation.py`. A velocity along the IMU's axes depends on `VEL`
+  alone, and one along the world's axes on `PHI` too.
+
+An aid that bounds the velocity sets `holds_velocity`. Without that, the repair of a dropout ignores it.
+"""
 
 from __future__ import annotations
 
@@ -23,4 +33,5 @@ AIDS: tuple[type[Aid], ...] = (
 
 
 def aids_of(rig: Rig, config: Config) -> list[Aid]:
+    """The aids that this rig and these settings use. One with samples is idle until some come."""
     return [kind(rig, config) for kind in AIDS if kind.is_used(rig, config)]

@@ -20,7 +20,7 @@ DATUM = Block("barometer's datum", (0, 0, 0, 0, 0, 3.0), walk=(0, 0, 0, 0, 0, 0.
 SCALE = Block("barometer's scale", (0.03,))
 DISTURBANCE = Block("barometer's disturbance", (0.4,), correlation_s=10.0)  # in m: airspeed, rotors, doors
 _NOISE_M = 0.15
-_PATIENCE_S = 1.0  # a new datum costs little, while a step that is waited out would end up in the height
+_GATE_MEMORY_S = 1.0  # a new datum costs little, while a step that is waited out would enter the height
 PLAUSIBLE_PA = 5e3, 1.2e5
 
 
@@ -30,7 +30,10 @@ def standard_height_m(pressure_pa: float) -> float:
 
 
 def height_measurement(now: Instant, age_s: float, height_m: float) -> Measurement:
-    """`height_m` is the reading of `age_s` ago, less the reference height."""
+    """`height_m` is the reading of `age_s` ago, less the reference height.
+
+    `in_frame` gives the position above the datum with its Jacobians, which frees it of `odom`'s origin.
+    """
     state, past = now.state, now.past(age_s)
     position_m, parts = state.in_frame(DATUM, past.at(-age_s, past.p))
     read_m = height_m * (1 + state.values[SCALE]) - state.values[DISTURBANCE]
@@ -45,21 +48,25 @@ def height_measurement(now: Instant, age_s: float, height_m: float) -> Measureme
 
 
 class BarometricHeight(Aid):
+    """Measures the median of each period's samples, as a height above where the first was taken."""
+
     sample_type = PressureSample
     period_ns = 450_000_000
 
     def __init__(self, rig: Rig, config: Config) -> None:
         super().__init__(rig, config)
         self._samples: list[PressureSample] = []
-        self._reference_m, self._gate, self._named_units = 0.0, Gate(4.0, _PATIENCE_S), False
+        self._reference_m = 0.0  # the standard height that was read at the datum
+        self._gate = Gate(sigmas=4.0, memory_s=_GATE_MEMORY_S)
+        self._warned_of_units = False
 
     def observe(self, samples: Sequence[PressureSample], t_ns: int) -> None:
         self._samples = [sample for sample in self._samples if t_ns - sample.t_ns < 2 * self.period_ns]
         for sample in samples:
             if PLAUSIBLE_PA[0] < sample.pressure_pa < PLAUSIBLE_PA[1]:
                 self._samples.append(sample)
-            elif np.isfinite(sample.pressure_pa) and not self._named_units:
-                self._named_units = True
+            elif np.isfinite(sample.pressure_pa) and not self._warned_of_units:
+                self._warned_of_units = True
                 self.report(
                     sample.t_ns,
                     "pressure_units",

@@ -59,12 +59,22 @@ class Value:
 
 @dataclass(frozen=True, eq=False)
 class CalibrationResult:
+    """What `calibrate` has found.
+
+    Attributes:
+        rig: The calibration, for `Odometry`.
+        values: Each value's `numbers`, `sigmas` and `unit`, by a name such as "cam0 focal length".
+        notes: What was used and assumed.
+        warnings: Faults of the sensors and of the recording.
+    """
+
     rig: Rig
-    values: dict[str, Value]  # by name, such as "cam0 focal length"
+    values: dict[str, Value]
     notes: list[str]
     warnings: list[str]
 
     def report(self) -> str:
+        """One line for each value with its σ, and then the notes."""
         return "\n".join([*map(str, self.values.values()), *self.notes])
 
 

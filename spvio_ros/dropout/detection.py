@@ -17,6 +17,7 @@ class DropoutDetector:
         self.in_dropout = False  # one is in the log, and the odometry has not yet resumed from it
 
     def observe(self, frame: TrackedFrame) -> None:
+        """Call for each frame that was not skipped."""
         self.lost_frames = self.lost_frames + 1 if frame.loss else 0
         if frame.loss:
             since_ns, cause = self._loss = self._loss or (frame.t_ns, frame.loss)

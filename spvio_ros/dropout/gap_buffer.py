@@ -34,7 +34,7 @@ class GapBuffer:
         self._imu: list[ImuWindow] = []
         self._stamps_ns: list[int] = []
         self._velocities: list[tuple[int, StateWithCovariance]] = []
-        self._wheel_velocities: list[tuple[int, StateWithCovariance]] = []
+        self._aided_velocities: list[tuple[int, StateWithCovariance]] = []
         self._before: StateWithCovariance | None = None
         self._cloned_ns = 0
         self._resumed: int | None = None
@@ -46,15 +46,15 @@ class GapBuffer:
     def too_long(self, state: FilterState) -> bool:
         return not self.recovering and state.t_ns - self._start_ns > self._config.max_gap_s * 1e9 + _START_NS
 
-    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool, rolling: bool) -> None:
+    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool, aided: bool) -> None:
         """Call once for each pose."""
         self._imu.append(imu.between(self._latest_ns, state.t_ns))
         self._stamps_ns.append(state.t_ns)
         if at_rest and not self.recovering and self._at_rest_until_ns == self._latest_ns:
             self._at_rest_until_ns = state.t_ns
         self._latest_ns = state.t_ns
-        if rolling and not self.recovering:
-            _note_velocity(self._wheel_velocities, state)
+        if aided and not self.recovering:
+            _note_velocity(self._aided_velocities, state)
         if self._resumed is not None and self._config.backtrack_measurement == "velocity":
             _note_velocity(self._velocities, state)
 
@@ -79,6 +79,7 @@ class GapBuffer:
         return age_ns >= _MAX_RECOVERY_NS or (age_ns >= _MIN_RECOVERY_NS and speed_sigma < _CONVERGED_M_S)
 
     def job(self, state: FilterState, path: CorrectedPath) -> Job:
+        """The gap with its recovery as far as that has got. Call it only while `recovering`."""
         assert self._before is not None and state.imu_clone is not None
         imu = joined(self._imu)
         stamps_ns = self._stamps_ns[: None if self._resumed is None else self._resumed + 1]
@@ -92,7 +93,7 @@ class GapBuffer:
             StateWithCovariance(state.imu_clone, state.P[state.IMU_CLONE, state.IMU_CLONE].copy()),
             state.in_world(state.imu_clone),
             list(self._velocities),
-            list(self._wheel_velocities),
+            list(self._aided_velocities),
         )
 
 

@@ -27,6 +27,8 @@ _POSITION_AND_YAW = np.ix_(*[np.r_[POS, PHI.stop - 1]] * 2)
 
 
 class Job(NamedTuple):
+    """All that `repair` needs of one gap, so that it can run on another thread."""
+
     gap: Gap  # its positions are relative to `origin_m`, and it has no measurements yet
     origin_m: Array
     first: int  # the path's first pose after the start of the gap
@@ -36,7 +38,7 @@ class Job(NamedTuple):
     refined: StateWithCovariance  # the same state, after the recovery
     refined_in_odom: NavState
     velocities: Sequence[tuple[int, StateWithCovariance]]  # if any, the paper's measurement is used instead
-    wheel_velocities: Sequence[tuple[int, StateWithCovariance]]  # within the gap
+    aided_velocities: Sequence[tuple[int, StateWithCovariance]]  # within the gap
 
 
 def repair(job: Job, model: ImuModel, T_known: Array | None) -> PoseCorrection:
@@ -75,7 +77,7 @@ def _measured(job: Job, T_known: Array | None) -> Gap:
     else:  # the cloned state's covariance already holds the uncertainty of the scale
         recovered = [Recovered.full_state(gap.cloned_ns, job.assumed, job.refined)]
         gap = gap._replace(end_ns=max(int(job.stamps_ns[-1]), gap.cloned_ns))
-    recovered += [Recovered.velocity(*velocity, _VELOCITY_INFLATION) for velocity in job.wheel_velocities]
+    recovered += [Recovered.velocity(*velocity, _VELOCITY_INFLATION) for velocity in job.aided_velocities]
     if T_known is not None:
         known = job.refined_in_odom.moved(T_known[:3, :3], T_known[:3, 3] - job.origin_m)
         gap = gap._replace(poses=[KnownPose(gap.cloned_ns, known.R, known.p)])

@@ -26,7 +26,7 @@ class DropoutLog:
         self._hopeless: dict[int, str] = {}  # why DST-RTS cannot repair a dropout, by its number
         self._firsts: dict[int, int] = {}  # the pose at which each one's repair begins
         self._jobs: list[Job] = []
-        self._steps: list[PoseCorrection] = []
+        self._withheld_updates: list[PoseCorrection] = []
         self._restarted = False
 
     @property
@@ -48,8 +48,8 @@ class DropoutLog:
             self._jobs.append(job)
             self._firsts.update(dict.fromkeys(numbers, job.first))
 
-    def submit_step(self, step: PoseCorrection) -> None:
-        self._steps.append(step)
+    def submit_withheld_update(self, update: PoseCorrection) -> None:
+        self._withheld_updates.append(update)
 
     def note_restart(self) -> None:
         self._restarted = True
@@ -63,13 +63,14 @@ class DropoutLog:
         """Gives the mapper what has happened since the last call."""
         if self._restarted:
             mapper.note_restart()
-        for step in self._steps:
-            mapper.step(step)
-        self._steps, self._restarted = [], False
+        for update in self._withheld_updates:
+            mapper.add_withheld_update(update)
+        self._withheld_updates, self._restarted = [], False
         for job in list(self._jobs) if repairs else ():
             self._hand_over_repair(mapper, job, None)
 
     def dropouts(self, mapper: Mapper) -> tuple[Dropout, ...]:
+        """Each with what DST-RTS, or else a relocalisation across it, has corrected so far."""
         state, dropouts = mapper.state, list(self._dropouts)
         smoothed_m = {s.first: s.moved_m for s in state.corrections.stretches if s.P is not None}
         for number, dropout in enumerate(dropouts):

@@ -30,7 +30,7 @@ class Settling:
         self.T_step = np.eye(4)  # all that was taken out
 
     def undo_step(self, state: FilterState, before: NavState, P_gauge: Array) -> bool:
-        """Puts position, yaw and their covariance back as before the update. Returns whether that was all."""
+        """Puts position, yaw and their covariance back as before the update. True once settling is over."""
         self.T_step = self.T_step @ state.undo_gauge_step(before, P_gauge)
         if state.t_ns >= self._until_ns:
             state.restart_gauge(P_gauge)  # so that later updates leave the gap's error alone
@@ -38,6 +38,12 @@ class Settling:
 
 
 class Recovery:
+    """The estimator reports each stage of a dropout here, in this order.
+
+    `suspect` at a loss of vision; `dismiss` if it was short, or else `confirm`; `resume_same_filter` or
+    `resume_afresh` when vision is back; and `close`, which `record` calls once the recovery has converged.
+    """
+
     def __init__(self, path: CorrectedPath, dropout_log: DropoutLog, config: Config) -> None:
         self._path, self._dropout_log, self._config = path, dropout_log, config
         self._gap_buffer: GapBuffer | None = None
@@ -89,16 +95,16 @@ class Recovery:
         before = state.in_world(), state.gauge_covariance()
         yield
         if self._settling.undo_step(state, *before):
-            step = PoseCorrection(len(self._path), np.empty((0, 7)), self._settling.T_step)
-            self._dropout_log.submit_step(step)
+            withheld = PoseCorrection(len(self._path), np.empty((0, 7)), self._settling.T_step)
+            self._dropout_log.submit_withheld_update(withheld)
             self._settling = None
             if self._gap_buffer:
                 self._gap_buffer.mark_steady()
 
-    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool, rolling: bool = False) -> None:
-        """Call once for each pose. `rolling` says that the wheels have updated the filter."""
+    def record(self, state: FilterState, imu: ImuWindow, at_rest: bool, aided: bool = False) -> None:
+        """Call once for each pose. `aided` says that an aid, such as the wheels, holds the velocity."""
         for gap_buffer in filter(None, (self._gap_buffer, self._suspected)):
-            gap_buffer.record(state, imu, at_rest, rolling)
+            gap_buffer.record(state, imu, at_rest, aided)
         if self._gap_buffer and self._gap_buffer.too_long(state):
             self._dropout_log.give_up("it is longer than max_gap_s")
             self._gap_buffer, self.any_too_long = None, True

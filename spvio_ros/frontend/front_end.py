@@ -30,6 +30,8 @@ _NO_TRACKS = Tracks(np.empty(0, np.int64), np.empty((0, 2)))
 
 
 class FrontEnd:
+    """Uses the caller's tracks if a step has any, and else has `Tracker` follow features in the images."""
+
     def __init__(self, rig: Rig, config: Config, faults: FaultCounts | None = None) -> None:
         self._rig, self._faults = rig, faults or FaultCounts()
         self._lenses = tuple(camera.lens for camera in rig.cameras)
@@ -37,13 +39,13 @@ class FrontEnd:
         self._clone_parallax_px = config.clone_parallax_px
         self._max_skip_s = min(_MAX_SKIP_S, config.max_clone_interval_s)
         self._tracker = Tracker(rig, config)
-        self._last: TrackedFrame | None = None  # that was not skipped
+        self._last: TrackedFrame | None = None  # the last frame that was not skipped
         self._skipped = 0  # frames since then
         self._pyramids: dict[int, Pyramid] = {}
         self._repeated_images = [FrozenImageDetector() for _ in rig.cameras]
         self._stuck_features = StuckFeatureDetector()
-        self._last_ns: int | None = None
-        self._tracked_ns: int | None = None
+        self._last_ns: int | None = None  # the exposure up to which the gyro is integrated
+        self._tracked_ns: int | None = None  # that of the last frame that had features
         self._R_tracked_imu = I3  # the IMU's rotation since the last frame that had features
 
     def process(self, step: Step, feedback: Feedback) -> TrackedFrame:
@@ -85,8 +87,9 @@ class FrontEnd:
     def _track(
         self, step: Step, pyramids: dict[int, Pyramid], feedback: Feedback
     ) -> tuple[dict[int, Tracks], str | None]:
+        """The features by camera, and the frame's `loss`."""
         exposed_ns = step.t_ns - step.stamp_jitter_ns
-        turning = self._follow_gyro(exposed_ns, step.imu, feedback)
+        turning = self._integrate_gyro(exposed_ns, step.imu, feedback)
         repeats = {c: c in self._pyramids and p.repeats(self._pyramids[c]) for c, p in pyramids.items()}
         before, self._pyramids = self._pyramids, self._pyramids | pyramids
         if len(set(repeats.values())) == 2:
@@ -97,20 +100,20 @@ class FrontEnd:
         dt_s = min(max((exposed_ns - (self._tracked_ns or 0)) * 1e-9, 1e-3), 1.0)
         last = self._last if self._last and not self._last.loss else None
         # An image that is like the last, which had features, needs no search for flaws.
-        sound = [
+        unchanged = [
             c
             for c, p in pyramids.items()
             if last and len(last.tracks[c].ids) and c in before and p.resembles(before[c])
         ]
         if (
             feedback.tracking
-            and len(sound) == len(self._lenses)
+            and len(unchanged) == len(self._lenses)
             and not frozen
-            and self._earns_no_clone(dt_s)
+            and self._too_little_motion(dt_s)
         ):
             return {}, SKIPPED
         flaws = {
-            c: (None if c in sound else p.flaw) or (FROZEN if c in frozen else None)
+            c: (None if c in unchanged else p.flaw) or (FROZEN if c in frozen else None)
             for c, p in pyramids.items()
         }
         usable = {camera: pyramid for camera, pyramid in pyramids.items() if flaws[camera] is None}
@@ -137,7 +140,7 @@ class FrontEnd:
             del usable[lead]
         return {}, flaws[min(flaws)] if flaws else NO_IMAGE
 
-    def _earns_no_clone(self, dt_s: float) -> bool:
+    def _too_little_motion(self, dt_s: float) -> bool:
         """Whether the filter would pass over a frame so long after the last that was tracked."""
         return (
             dt_s <= self._max_skip_s
@@ -154,7 +157,7 @@ class FrontEnd:
             self._tracker.forget()
         return "features cannot be followed" if was_stuck or followed < MIN_FEATURES else None
 
-    def _follow_gyro(self, exposed_ns: int, imu: ImuWindow, feedback: Feedback) -> bool:
+    def _integrate_gyro(self, exposed_ns: int, imu: ImuWindow, feedback: Feedback) -> bool:
         """Adds this step's rotation, and tells whether the rig is clearly turning."""
         last_ns, self._last_ns = self._last_ns, exposed_ns
         if last_ns is None or exposed_ns <= last_ns:

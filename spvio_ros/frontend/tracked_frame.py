@@ -29,12 +29,18 @@ class Bearings:
 
 @dataclass(frozen=True, eq=False)
 class TrackedFrame:
+    """A `Step` with its features. `loss` tells three kinds apart.
+
+    It is None for a frame that was tracked, `SKIPPED` for one that had too little motion to be worth that,
+    and else the cause of a loss of vision. So a true `loss` is no fault unless `skipped` is false.
+    """
+
     t_ns: int
     imu: ImuWindow
     images: tuple[Array | None, ...]  # one a camera of the rig, as are the next two
     tracks: tuple[Tracks, ...]
     rays: tuple[Bearings, ...]
-    loss: str | None  # why this frame shows nothing to go by
+    loss: str | None
     tracking_ms: float
     aiding: tuple[AidingSample, ...] = ()  # these four as in `Step`
     stamp_jitter_ns: int = 0

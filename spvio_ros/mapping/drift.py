@@ -33,6 +33,8 @@ class BlindStretch(NamedTuple):
 
 
 class Drift(NamedTuple):
+    """What the odometry's error may have gained from one node to the next."""
+
     P: Array  # 4 x 4, of position and yaw along `odom`'s axes, for the time with vision
     blind: list[BlindStretch]
     updates_m: Array  # (3,) how far the filter's updates moved the position, in all

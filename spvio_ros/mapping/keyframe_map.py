@@ -141,6 +141,7 @@ class KeyframeMap:
         self._covariance = NodeCovariance(UNKNOWN_P, np.zeros(3), np.zeros((4, 4))) if saved else None
 
     def add_view(self, given: ViewInput) -> None:
+        """Adds a node, makes the keyframes that are due, searches the map, optimises and marginalises."""
         estimate = given.observations[-1].estimate
         if given.drift.blind:
             self._add_keyframes(waited=0)
@@ -152,10 +153,10 @@ class KeyframeMap:
         self._latest = given
         self._add_hint(node)
         if given.drift.blind and node > self._chain.first_node:
-            self._open(node, {-1: _PRIOR_INLIERS})
+            self._open_link(node, {-1: _PRIOR_INLIERS})
         self._add_keyframes(waited=_WINDOW_NODES)
         if given.image is not None:
-            self._look(given, given.image, node)
+            self._search_and_keep(given, given.image, node)
         self._unoptimised_views += bool(self._unoptimised_views)
         if self._unoptimised_views > 1 + self._graph.size[0] / _NODES_PER_SKIPPED_VIEW:
             self._optimise()
@@ -166,7 +167,7 @@ class KeyframeMap:
         self._chain.correct(smoothed, repair)
         self._optimise()
 
-    def step(self, correction: PoseCorrection) -> None:
+    def add_withheld_update(self, correction: PoseCorrection) -> None:
         """Takes in an update that the filter kept out of `odom`."""
         self._chain.correct(correction, None)
         self._optimise()
@@ -236,7 +237,7 @@ class KeyframeMap:
         segments = self._graph.segments()[nodes] + len(self._graph) * (nodes >= first) * (not self._localised)
         return SavedMap([self._database.keyframes[n] for n in nodes], self._graph.poses(nodes), segments)
 
-    def _look(self, given: ViewInput, image: Array, node: int) -> None:
+    def _search_and_keep(self, given: ViewInput, image: Array, node: int) -> None:
         """Searches the map with a view and keeps it for a keyframe, as far as either can gain anything."""
         (estimate, tracks), camera = given.observations[-1], given.rig.cameras[given.camera]
         at_zoom = partial(describe, image, estimate, tracks[given.camera], camera)
@@ -286,7 +287,7 @@ class KeyframeMap:
             R = yaw_matrix(-origin[3], 4)
             measured = Relative(between(origin, pose), R @ self._hint_P @ R.T)
             self._graph.add_edge(0, node, measured, Kind.MERGED, blind=True)
-            self._open(self._chain.first_node, {-1: _PRIOR_INLIERS})
+            self._open_link(self._chain.first_node, {-1: _PRIOR_INLIERS})
             self._hint_P = None
 
     def _add_keyframes(self, waited: int) -> None:
@@ -340,7 +341,7 @@ class KeyframeMap:
         error, relocalised = difference(there, pose), bool(first or bridged)
         if relocalised:
             cut = first_node if first else max(bridged)
-            self._open(cut, best_inliers(match for match in matches if match.keyframe < cut))
+            self._open_link(cut, best_inliers(match for match in matches if match.keyframe < cut))
         if relocalised or not was_matching:
             spans_ns = [(b.start_ns, b.end_ns) for end in bridged for b in self._chain.blind_stretches(end)]
             keyframe_ns = self._database.keyframes[best.keyframe].t_ns
@@ -353,7 +354,7 @@ class KeyframeMap:
             self._optimise()
         return relocalised
 
-    def _open(self, first: int, inliers: dict[int, int]) -> None:
+    def _open_link(self, first: int, inliers: dict[int, int]) -> None:
         """The link to the saved map stays open to challenge, and so does that across the latest gap."""
         links, first_node = self._recogniser.links, self._chain.first_node
         if same := [link for link in links if link.first == first]:

@@ -71,7 +71,7 @@ class Mapper:
         self._lock = threading.Lock()
         self._numbers = count(1)
         self._pending: deque[tuple[int, Future[_Result]]] = deque()  # each is due at that count of poses
-        self._shown = _Result(0, self._map.state(), (), 0.0)
+        self._applied = _Result(0, self._map.state(), (), 0.0)
         # The mapper's thread alone uses the map and these three.
         self._failures: tuple[str, ...] = ()
         self._broken = False
@@ -89,7 +89,7 @@ class Mapper:
 
     @property
     def state(self) -> MapState:
-        return self._shown.state
+        return self._applied.state
 
     @property
     def origin(self) -> Origin | None:
@@ -105,7 +105,7 @@ class Mapper:
 
     @property
     def cpu_s(self) -> float:
-        return self._shown.cpu_s
+        return self._applied.cpu_s
 
     def add(
         self,
@@ -128,12 +128,12 @@ class Mapper:
             self._path.note_drift(self._drift.add(len(self._path) - 1, kept), self._drift.jumps_m)
             if kept.tracking and not frame.skipped:
                 steady = kept._replace(position_m=kept.position_m - self._drift.jumps_m)
-                if self._note(Observation(steady, frame.tracks)):
+                if self._observe(Observation(steady, frame.tracks)):
                     self._submit_view(frame, rig(), unrepaired())
         while self._pending and self._pending[0][0] <= len(self._path):
-            self._show(self._pending.popleft()[1])
+            self._apply(self._pending.popleft()[1])
         self._earth.add(estimate, frame.aiding)
-        self._place()
+        self._update_gnss_placement()
         return self._in_map(estimate)
 
     def report_matches(self, on_match: Callable[[int, Array | None], object]) -> None:
@@ -145,8 +145,9 @@ class Mapper:
         delay = _DELAY_POSES + poses // _GAP_POSES_PER_DELAY_POSE
         self._submit(lambda: self._map.repair(smoothed or repair(None), repair), delay)
 
-    def step(self, correction: PoseCorrection) -> None:
-        self._submit(partial(self._map.step, correction))
+    def add_withheld_update(self, correction: PoseCorrection) -> None:
+        """Takes in an update that the filter kept out of `odom`."""
+        self._submit(partial(self._map.add_withheld_update, correction))
 
     def note_restart(self) -> None:
         if self._latest:
@@ -159,20 +160,20 @@ class Mapper:
                 self._start_pose = T_map_imu, covariance
                 return
         in_map = np.append(T_map_imu[:3, 3], yaw_of(T_map_imu[:3, :3] @ latest.R_odom_imu.T))
-        self._show(self._submit(partial(self._map.set_pose, np.append(latest.position_m, 0), in_map, P)))
+        self._apply(self._submit(partial(self._map.set_pose, np.append(latest.position_m, 0), in_map, P)))
 
     def load(self, path: Path) -> int:
         saved = self._read(path)
         work = self._submit(partial(self._map.load, saved))
         self._map_file, self._quick_views = path, _QUICK_VIEWS
-        self._show(work)
+        self._apply(work)
         return len(saved.keyframes)
 
     def finish(self) -> None:
         self._submit(self._map.finish)
         while self._pending:
-            self._show(self._pending.popleft()[1])
-        self._place(finished=True)
+            self._apply(self._pending.popleft()[1])
+        self._update_gnss_placement(finished=True)
 
     def geodetic_path(self, refined: Trajectory | None = None) -> GeodeticPath | None:
         """Every pose's place by all fixes so far, or None if there has been none."""
@@ -184,7 +185,7 @@ class Mapper:
 
     def catch_up(self) -> None:
         """Lets all that has been asked for take effect now."""
-        self._show(self._submit(lambda: None))
+        self._apply(self._submit(lambda: None))
 
     def would_lose_map(self, path: Path) -> bool:
         """Whether a save to this file would replace the loaded map by this run's keyframes alone."""
@@ -192,6 +193,7 @@ class Mapper:
         return same_file and not self._worker.submit(lambda: self._map.keeps_saved_map).result()
 
     def save(self, path: Path, change: Callable[[SavedMap], SavedMap] | None = None) -> int:
+        """Writes the map, after `change` if there is one, and returns the number of its keyframes."""
         if not self._config.loop_closure:
             raise InputError("There is no map to save. Turn the setting loop_closure on.")
         if self.would_lose_map(path):
@@ -227,7 +229,7 @@ class Mapper:
         )
 
     def warnings(self) -> list[str]:
-        lines = list(self._shown.failures)
+        lines = list(self._applied.failures)
         if self._map_file and self._latest and not self.state.localised:
             lines.append(
                 f"No place of the map {self._map_file} has been recognised, so the path is not in its frame."
@@ -244,7 +246,7 @@ class Mapper:
             raise InputError("A saved map needs the setting loop_closure. Turn that on, or give no map.")
         return read_map(path, self._config.max_keyframes)
 
-    def _place(self, *, finished: bool = False) -> None:
+    def _update_gnss_placement(self, *, finished: bool = False) -> None:
         """The receiver sets `map`, unless a saved map does, or that map has no place on the Earth."""
         earth, state, placed = self._earth, self.state, self._placed
         origin = state.saved.origin if state.saved else earth.origin
@@ -258,7 +260,10 @@ class Mapper:
             self._path.place(partial(earth.placed, enu_in_map=self._placed.enu_in_map))
 
     def _in_map(self, estimate: Estimate) -> Estimate:
-        """The covariance is the receiver's, the latest node's with the drift since, or the filter's."""
+        """Fills in `T_map_odom` and `map_pose_covariance`, in place.
+
+        The covariance is the receiver's, the latest node's with the drift since, or the filter's.
+        """
         state, live, T_enu_odom = self.state, estimate.geodetic, self._earth.T_enu_odom
         T_map_odom, P_level = state.T_map_odom, None  # that of position and yaw
         if self._placed and T_enu_odom is not None:
@@ -305,7 +310,7 @@ class Mapper:
         has_loaded = loaded is not None and saved.keyframes[0].ids is None
         return saved._replace(poses=poses, origin=loaded.origin if loaded and has_loaded else self.origin)
 
-    def _note(self, observation: Observation) -> bool:
+    def _observe(self, observation: Observation) -> bool:
         """Keeps a tracked frame for the next view, and tells whether it is to be that view."""
         # A node just after a gap keeps the gap's edge apart from the next one's.
         forced = self._view_ns is None or bool(self._drift.blind)
@@ -361,13 +366,14 @@ class Mapper:
         self._cpu_s += time.thread_time() - began_s
         return _Result(number, state, self._failures, self._cpu_s)
 
-    def _show(self, work: Future[_Result]) -> None:
+    def _apply(self, work: Future[_Result]) -> None:
+        """Waits for a result, and makes it the one that readers see unless a later one already is."""
         result = work.result()
         with self._lock:
-            if result.number > self._shown.number:
+            if result.number > self._applied.number:
                 if result.state.corrections is not self.state.corrections:
                     self._path.correct(result.state.corrections, result.state.T_map_odom)
-                self._shown = result
+                self._applied = result
 
 
 def _hint_covariance(covariance: Array) -> Array:

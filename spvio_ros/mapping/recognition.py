@@ -41,6 +41,8 @@ MAP_P = np.diag([0.03, 0.03, 0.03, 0.01]) ** 2  # m and rad, between two keyfram
 
 @dataclass(eq=False)
 class Match:
+    """A view that was located on a keyframe's points. It enters the graph only once it is `accepted`."""
+
     keyframe: int  # its node
     node: int
     t_ns: int

@@ -9,6 +9,8 @@ from spvio_ros.arrays import Array
 
 
 class ImuSample(NamedTuple):
+    """Both readings are (3,), along the IMU's axes. The acceleration is about 9.81 upwards at rest."""
+
     t_ns: int
     gyro_rad_s: Array
     accel_m_s2: Array
@@ -35,6 +37,8 @@ class GnssSample(NamedTuple):
 
 
 class PressureSample(NamedTuple):
+    """A barometer's reading of the absolute pressure."""
+
     t_ns: int  # on the IMU's clock
     pressure_pa: float  # absolute
 
@@ -66,10 +70,13 @@ class Frame(NamedTuple):
 
 
 class SampleKind(NamedTuple):
+    """How the sequencer treats the samples of one aiding sensor."""
+
     sensor: str  # for messages
     awaited: bool  # a frame waits for a sample past its own stamp, so that the readings can be interpolated
 
 
+# Each has `t_ns` first, and then one float a field: give a vector as three fields.
 AidingSample = WheelSample | GnssSample | PressureSample
 SAMPLE_KINDS: dict[type[AidingSample], SampleKind] = {
     WheelSample: SampleKind("wheel", awaited=True),

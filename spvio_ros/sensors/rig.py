@@ -55,12 +55,22 @@ class ImuNoise:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Camera:
+    """One camera of a rig. Its frame has x right, y down and z forward.
+
+    Attributes:
+        lens: Its intrinsics.
+        T_imu_cam: 4 x 4, which maps points in the camera frame to the IMU frame, in metres.
+        pixel_noise_px: The σ of a feature, known only of simulated tracks. With None, it is measured.
+        readout_s: From the first row to the last; a frame's stamp is the middle row's. 0 is a global
+            shutter, and None is unknown.
+        mask: height x width, not zero where features may be.
+    """
+
     lens: Lens
-    T_imu_cam: Array  # 4 x 4: maps points in the camera frame to the IMU frame, in metres
-    pixel_noise_px: float | None = None  # known only of simulated tracks; otherwise measured while running
-    # From the first row to the last; the stamp is the middle row's. 0 is a global shutter, and None unknown.
+    T_imu_cam: Array
+    pixel_noise_px: float | None = None
     readout_s: float | None = None
-    mask: Array | None = None  # height x width, not zero where features may be
+    mask: Array | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "T_imu_cam", rigid(self.T_imu_cam, "the camera-IMU transform"))
@@ -113,11 +123,21 @@ class Wheels:
 
 @dataclass(frozen=True, kw_only=True)
 class Rig:
-    cameras: tuple[Camera, ...]  # the first is the one that is used alone
+    """The calibration of all sensors, with the IMU's frame as the body's.
+
+    Attributes:
+        cameras: One, or a stereo pair. The first is the one that is used alone.
+        imu_noise: The IMU's noise densities and random walks.
+        time_offset_s: t_imu = t_camera + time_offset_s.
+        wheels: Where the wheel odometry is mounted, if there is any.
+        antenna_imu_m: The GNSS antenna's position in the IMU's frame.
+    """
+
+    cameras: tuple[Camera, ...]
     imu_noise: ImuNoise = field(default_factory=ImuNoise)
-    time_offset_s: float = 0.0  # t_imu = t_camera + time_offset_s
+    time_offset_s: float = 0.0
     wheels: Wheels | None = None
-    antenna_imu_m: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the GNSS antenna, in the IMU's frame
+    antenna_imu_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
         cameras = tuple(self.cameras) if isinstance(self.cameras, Iterable) else (None,)

@@ -52,6 +52,8 @@ class Readings(NamedTuple):
 
 
 class Aiding(NamedTuple):
+    """The samples of a whole run, by sensor. `aiding_in` in `pipeline/refiner.py` collects them."""
+
     wheels: Readings | None = None  # speed and turn rate
     fixes: Readings | None = None  # east, north, up, and their σ
     heights: Readings | None = None  # barometric
@@ -130,6 +132,8 @@ def _refined(
 
 
 def add_aiding(problem: BundleProblem, aiding: Aiding) -> GnssFactor | None:
+    """Adds a factor for each sensor and constraint. Returns that of GNSS, if its fixes can be used."""
+
     def timed(readings: Readings) -> tuple[Array, Array]:
         return (readings.t_ns - problem.origin_ns) * 1e-9, readings.values
 

@@ -20,6 +20,8 @@ _SLOW_PERIOD_NS = 30_000_000
 
 
 class ImuStream:
+    """`add` mends the order, bursts and spikes of the samples, and `take` their other faults."""
+
     def __init__(self, faults: FaultCounts) -> None:
         self._faults = faults
         self.t_ns: list[int] = []

@@ -33,6 +33,8 @@ _STRONG_JITTER_NS = 1_500_000
 
 @dataclass(frozen=True, eq=False)
 class Step:
+    """One frame with the samples up to it. `t_ns` is on the camera's clock, and the samples on the IMU's."""
+
     t_ns: int
     views: Views  # None where a frame was due and none came
     imu: ImuWindow  # from a little before the previous step, up to this one
@@ -44,6 +46,11 @@ class Step:
 
 
 class Sequencer:
+    """`add` takes the streams in any interleaving, and `next_step` gives them back frame by frame.
+
+    Each event first passes `ClockSteps`. It then waits in `ImuStream`, `AidingStream` or the list of frames.
+    """
+
     def __init__(self, view_motion_px: Callable[[Views, Views], float] | None = None) -> None:
         """Without `view_motion_px`, a step ahead of the clock is taken for a pause of the sensors."""
         self.faults = FaultCounts()

@@ -26,6 +26,8 @@ LEADING, SECONDARY, TANGENTIAL, FIXED = 0.01, 0.005, 0.001, 0.0
 
 
 class Coefficient(NamedTuple):
+    """One of a model's own parameters, with its range. `edge_sigma` is one of the four values above."""
+
     name: str
     edge_sigma: float
     low: float = -np.inf
