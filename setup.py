@@ -28,7 +28,9 @@ def kernels() -> Extension:
     return Extension(
         f"{name}._kernels",
         sources=[str(file) for file in files if file.suffix == ".cpp"],
-        depends=[str(file) for file in files if file.suffix == ".hpp"],
+        # A newer pybind11 must rebuild the kernels too: those of an old one refuse NumPy 2.
+        depends=[str(file) for file in files if file.suffix == ".hpp"]
+        + [f"{include}/pybind11/pybind11.h" for include in headers],
         include_dirs=headers,
         define_macros=[("SPVIO_SOURCE_DIGEST", digest)],
         extra_compile_args=[*flags, "-fvisibility=hidden"],
