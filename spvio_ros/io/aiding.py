@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spvio_ros.aiding.gnss import is_fix
 from spvio_ros.arrays import Array
 from spvio_ros.geometry.rotations import I3, transform
 from spvio_ros.io.parsing.tables import Columns
@@ -35,6 +36,7 @@ class AidingReader:
     columns: Columns  # the sample's fields after its stamp
     optional_columns: int = 0  # so many at the end may be left out, and are then NaN
     refused_headings: str = ""  # a pattern for quantities that users mistake for ours
+    is_usable: Callable[[Any], bool] = lambda sample: all(map(math.isfinite, sample[1:]))
     topic_kind: str  # for messages
     message_type: str
     values_in: Callable[[Any], tuple[float, ...]]  # the same fields, from a message
@@ -59,6 +61,7 @@ def _fix(message: Any) -> tuple[float, ...]:
 
 
 _SIGMA = "(sigma|std|stddev|sd)?({0}|{0[0]})(sigma|std|stddev|sd)?m?"
+_RECEIVER = "(gps|gnss|rtk|fix|pos|position)?"
 WHEELS = AidingReader(
     sample=WheelSample,
     option="wheels",
@@ -68,7 +71,7 @@ WHEELS = AidingReader(
         "forward speed [m/s]": "vx?|(forward)?(speed|velocity)x?|.*linear(velocity)?x?",
         "turn rate [rad/s]": "(w|omega)z?|(turn|yaw)rate|.*angular(velocity)?z?",
     },
-    refused_headings="left|right|rpm",
+    refused_headings=r"left|right|rpm|tick|steer|^y\b",
     topic_kind="odometry",
     message_type="Odometry",
     values_in=lambda message: (float(message.twist.twist.linear.x), float(message.twist.twist.angular.z)),
@@ -85,13 +88,14 @@ GNSS = AidingReader(
     topic_option="gnss_topic",
     folder="gnss0",
     columns={
-        "latitude [deg]": "lat(itude)?",
-        "longitude [deg]": "lo?ng?|longitude",
-        "height [m]": "h|alt|(ellipsoid(al)?)?(height|altitude)",
+        "latitude [deg]": _RECEIVER + "lat(itude)?",
+        "longitude [deg]": _RECEIVER + "(lo?ng?|longitude)",
+        "height [m]": _RECEIVER + "(h|alt|(ellipsoid(al)?)?(height|altitude))",
         **{f"sigma_{axis} [m]": _SIGMA.format(axis) for axis in ("east", "north", "up")},
     },
     optional_columns=3,
-    refused_headings="easting|northing|utm|ecef",
+    refused_headings="easting|northing|utm|ecef|speed|veloc|course|heading|dop|sat|accura",
+    is_usable=is_fix,
     topic_kind="GNSS",
     message_type="NavSatFix",
     values_in=_fix,

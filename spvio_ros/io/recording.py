@@ -19,6 +19,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.errors import InputError
 from spvio_ros.geometry.trajectory import Trajectory
+from spvio_ros.io.aiding import READERS
 from spvio_ros.io.contrast import ContrastWindow
 from spvio_ros.io.images import CorruptImage, read_image
 from spvio_ros.io.parsing.stamps import NS_PER_S, check_rate
@@ -177,7 +178,7 @@ class Recording:
         self.first_frame_ns = _first_stamp("camera", source.camera_name, source.cameras[0]())
         self._source = source
         self._faults: dict[str, tuple[int, str]] = {}
-        self._clocks_apart: list[str] = []
+        self._unused_streams: list[str] = []
         self._stereo = StereoStamps()
 
     @property
@@ -190,7 +191,7 @@ class Recording:
         """One line for each kind of fault that reading has survived so far."""
         faults = list(self._faults.items())
         return [
-            *self._clocks_apart,
+            *self._unused_streams,
             *filter(None, [self._stereo.warning()]),
             *self._source.warnings,
             *(f"{kind}: {n}, the first being {first}." for kind, (n, first) in faults),
@@ -233,7 +234,7 @@ class Recording:
         if start_s:
             frames = dropwhile(lambda frame: frame[0] < start_ns, frames)
         self._faults = {}
-        self._clocks_apart = []
+        self._unused_streams = []
         offset_ns = round((self.rig.time_offset_s + imu_shift_s) * NS_PER_S)
         return self._merged(takewhile(lambda frame: frame[0] < end_ns, frames), start_ns, offset_ns, dark)
 
@@ -256,12 +257,17 @@ class Recording:
             dropwhile(lambda s: s[0] < first_ns, _due(stream)) for stream in streams
         ]
         heads = [next(queue, None) for queue in queues]
-        kinds_seen: set[type] = set()
+        readers = {reader.sample: reader for reader in READERS}
+        shown: dict[type, Any] = {}  # of each kind, the first usable sample, or else the last one
+
+        def is_usable(sample: Any) -> bool:
+            return type(sample) not in readers or readers[type(sample)].is_usable(sample)
 
         def samples_until(t_ns: int, after_ns: float = -math.inf) -> Iterator[ImuSample | AidingSample]:
             def of_one(k: int) -> Iterator[tuple[int, Any]]:
                 while (head := heads[k]) and after_ns < head[0] - offset_ns <= t_ns:
-                    kinds_seen.add(type(head[1]))
+                    if not is_usable(shown.setdefault(type(head[1]), head[1])):
+                        shown[type(head[1])] = head[1]
                     yield head
                     heads[k] = next(queues[k], None)
 
@@ -287,19 +293,25 @@ class Recording:
             )
         yield from samples_until(due_ns + _IMU_MARGIN_NS)
         # The odometry has seen no such sample, and cannot tell why.
-        if ImuSample not in kinds_seen:
-            self._clocks_apart = list(filter(None, [different_clocks(self.imu_lead_s)]))
+        if ImuSample not in shown:
+            self._unused_streams = list(filter(None, [different_clocks(self.imu_lead_s)]))
             return
         for kind, stream in self._source.aiding.items():
-            if kind not in kinds_seen:
+            if kind not in shown:
                 lead_s = next(((sample.t_ns - self.first_imu_ns) / NS_PER_S for sample in stream()), None)
-                self._clocks_apart.append(
+                self._unused_streams.append(
                     f"No {SAMPLE_KINDS[kind].sensor} sample lies in the time of the frames: none was used. "
                     + (
                         "The recording has none."
                         if lead_s is None
                         else f"They begin {lead_s:+.1f} s from the IMU's. Stamp them by the IMU's clock."
                     )
+                )
+            elif not is_usable(shown[kind]):
+                columns = list(readers[kind].columns)[:3]
+                self._unused_streams.append(
+                    f"No {SAMPLE_KINDS[kind].sensor} sample has usable values: none was used. The last reads "
+                    f"{', '.join(f'{value:g}' for value in shown[kind][1:4])}. Give {', '.join(columns)}."
                 )
 
     def _black(self, camera: int) -> Array | Tracks:

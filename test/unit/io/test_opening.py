@@ -12,7 +12,7 @@ from spvio_ros.errors import InputError
 from spvio_ros.io.calibration import NoCalibration
 from spvio_ros.io.datasets.euroc_writer import write_euroc
 from spvio_ros.io.opening import open_recording, open_uncalibrated
-from spvio_ros.sensors.measurements import WheelSample
+from spvio_ros.sensors.measurements import GnssSample, WheelSample
 from spvio_ros.sensors.rig import ImuNoise, Wheels
 
 WHEELED = replace(make_rig(cameras=1), wheels=Wheels(T_imu_wheels=pose([0.1, 0.2, 1.5], [0.1, -0.2, -0.6])))
@@ -53,10 +53,44 @@ def test_wheel_columns_go_by_their_headings_and_other_quantities_are_refused(tmp
     write(path, f"t,v [km/h],w [deg/s]\n{T0_NS},36,180\n")
     events = open_recording(tmp_path, wheels=True).events()
     assert [event[1:] for event in events if isinstance(event, WheelSample)] == [pytest.approx((10, np.pi))]
-    for header in ("t,v_left,v_right", "t,v [m/s],w [rpm]"):
+    for header in ("t,v_left,v_right", "t,v [m/s],w [rpm]", "t,speed,steering_angle", "t,x [m],y [m]"):
         write(path, f"{header}\n{T0_NS},0.5,0.25\n")
         with pytest.raises(InputError, match="Convert it"):
             open_recording(tmp_path, wheels=True)
+
+
+def test_a_receivers_columns_are_not_taken_for_each_other(tmp_path):
+    write_euroc(tmp_path, WHEELED, driving())
+    path = write(tmp_path / "mav0/gnss0/data.csv", f"time,gps_lon,gps_lat,gps_alt\n{T0_NS},8.5,47.4,450\n")
+    events = open_recording(tmp_path, gnss=True).events()
+    assert [event[1:4] for event in events if isinstance(event, GnssSample)] == [(47.4, 8.5, 450)]
+    write(path, f"time,lat,lon,speed,alt_msl\n{T0_NS},47.4,8.5,20,450\n")
+    with pytest.raises(InputError, match="has the column 'speed'"):
+        open_recording(tmp_path, gnss=True)
+
+
+@pytest.mark.parametrize(
+    ("option", "folder", "bad", "good", "said"),
+    [
+        (
+            "gnss",
+            "gnss0",
+            "474000000,85000000,450",
+            "47.4,8.5,",
+            "4.74e+08, 8.5e+07, 450. Give latitude [deg]",
+        ),
+        ("barometer", "baro0", "nan", "95000", "nan. Give pressure [Pa]"),
+        ("wheels", "wheel0", "0.5,nan", "0.5,0.1", "0.5, nan. Give forward speed [m/s], turn rate"),
+    ],
+)
+def test_a_sensor_with_no_usable_sample_is_named(tmp_path, option, folder, bad, good, said):
+    write_euroc(tmp_path, WHEELED, driving())
+    for middle in (bad, good):
+        rows = [f"{T0_NS + k * 10**8},{values}\n" for k, values in enumerate([bad, middle, bad])]
+        write(tmp_path / "mav0" / folder / "data.csv", "".join(rows))
+        recording = open_recording(tmp_path, **{option: True})
+        list(recording.events())
+        assert [said in warning for warning in recording.warnings] == [True] * (middle == bad)
 
 
 def test_a_bag_without_tf_takes_its_wheel_frame_from_a_folder(tmp_path):
