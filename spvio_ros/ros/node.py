@@ -109,7 +109,7 @@ class SpvioNode(Node):
             effect = "is held back" if session.held_back else "is not in that map's frame"
             text = (
                 f"Not localised: no place of {loaded} has been recognised, so map -> odom {effect}. "
-                "Face a mapped view, or send an initialpose."
+                "Face a mapped view; an initialpose only narrows the search."
             )
         elif session and session.held_back:
             text = (

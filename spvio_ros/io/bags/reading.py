@@ -100,8 +100,8 @@ def T_imu_sensor_in_bag(bag: Bag, imu: str, topic: str, reader: AidingReader) ->
         if T_imu_sensor is None:
             raise MissingTransform(
                 f"TF has no transform between the IMU's frame {imu_frame!r} and {topic}'s {frame!r}. "
-                "Record it on /tf_static, or give as --calibration a EuRoC folder with a "
-                f"{reader.folder}/sensor.yaml."
+                f"Record it on /tf_static, or give a --calibration with T_imu_{reader.option} inside cam0, "
+                f"or a EuRoC folder with a {reader.folder}/sensor.yaml."
             )
         return T_imu_sensor
 

@@ -45,7 +45,8 @@ def play_recording(
             driver = Driver(node, recording.rig, bag_tf, aiding)
             if offset_s:
                 logger.info(
-                    f"camera_info cannot carry the time offset. Give the node time_offset_s:={offset_s}."
+                    "camera_info cannot carry the time offset. "
+                    f"A node with no calibration_file needs time_offset_s:={offset_s}."
                 )
             driver.wait_for_subscriber()
             logger.info("Playing.")

@@ -95,7 +95,7 @@ def test_a_sensor_with_no_usable_sample_is_named(tmp_path, option, folder, bad, 
 
 def test_a_bag_without_tf_takes_its_wheel_frame_from_a_folder(tmp_path):
     bag = write_bag(tmp_path, "mcap", make_rig(cameras=1), driving())
-    with pytest.raises(InputError, match=r"no transform .* 'base_link'"):
+    with pytest.raises(InputError, match=r"no transform .* 'base_link'.* T_imu_wheels inside cam0"):
         open_recording(bag, wheel_topic="odom")
     with pytest.raises(InputError, match=r"no odometry topic /wheels\. Choose with --wheel-topic: /odom"):
         open_recording(bag, wheel_topic="/wheels")
