@@ -44,8 +44,13 @@ def moved(fix, by_enu_m):
 
 
 class Outdoors(RoughRun):
-    def __init__(self, simulation, change=lambda _, fix: fix, events=None):
-        super().__init__(simulation, changed(events or simulation.events(), GnssSample, change), config=FAST)
+    def __init__(self, simulation, change=lambda _, fix: fix, events=None, clock_s=0.0):
+        """`clock_s` moves the receiver's stamps, and leaves the order of arrival, as in a live run."""
+        events = [
+            e._replace(t_ns=e.t_ns + round(clock_s * 1e9)) if isinstance(e, GnssSample) else e
+            for e in changed(events or simulation.events(), GnssSample, change)
+        ]
+        super().__init__(simulation, events, config=FAST)
         placed = [e for e in self.estimates if e.geodetic]
         self.placed_s = np.array([seconds(e.t_ns) for e in placed])
         self.kinds = {event.kind for event in self.odometry.pipeline.events()}
@@ -198,6 +203,48 @@ def test_stamps_that_are_late_are_allowed_for_and_named():
     assert (
         found.warns_of("stamps are off by about +0.") and found.rms_m(24) < 3.5 and found.honest_on_earth(24)
     )
+    assert not found.honest_on_earth() and not found.odometry.reliable
+    assert found.warns_of("lead or trail the motion")
+
+
+@pytest.mark.parametrize(("name", "clock_s"), [("uav", -1.4), ("uav", 2.5), ("pedestrian", 2.5)])
+def test_a_live_receiver_on_another_clock_is_honest_from_the_start_and_then_right(name, clock_s):
+    found = Outdoors(outing(name=name, receiver=RTK, duration_s=22), clock_s=clock_s)
+    assert found.honest_on_earth() and found.rms_m(20) < 0.2 * found.rms_m(0, 6)
+    assert found.odometry.reliable and found.warns_of("before their" if clock_s > 0 else "after their")
+
+
+def test_fixes_that_are_slow_to_arrive_keep_their_stamps():
+    simulation = outing(seed=1, duration_s=9)
+    found = Outdoors(simulation, lambda _, fix: fix._replace(t_ns=fix.t_ns + 8 * 10**8), clock_s=-0.8)
+    assert found.honest_on_earth() and found.odometry.reliable and not found.warns_of("stamps are off")
+    assert found.rms_m(5) < sound(seed=1, duration_s=9).rms_m(5) + 1.5
+
+
+def test_a_recorded_receiver_on_another_clock_makes_the_run_unreliable_and_is_then_followed():
+    simulation = outing(receiver=RTK, duration_s=46)
+    found = Outdoors(simulation, lambda _, fix: fix._replace(t_ns=fix.t_ns + 16 * 10**8))
+    assert not found.odometry.reliable and any(
+        "not borne out" in e.text for e in found.odometry.pipeline.events()
+    )
+    assert found.honest_on_earth(20) and found.rms_m(42) < 0.25 * found.rms_m(0, 6)
+
+
+def test_the_test_for_a_drift_does_not_hide_an_rtk_receivers_wrong_clock():
+    simulation = outing(receiver=RTK, duration_s=22)
+    found = Outdoors(simulation, lambda _, fix: fix._replace(t_ns=fix.t_ns - 10**9))
+    assert "gnss_disagrees" not in found.kinds and found.rms_m(14, 20) < 0.2 * found.rms_m(0, 6)
+
+
+def test_a_drift_whose_single_fixes_pass_the_gate_is_not_followed():
+    found = Outdoors(outing(), lambda t_s, fix: moved(fix, max(t_s - 12, 0) * I3[0]))
+    assert found.honest_on_earth() and norm(found.off_m[-1, :2]) < 5  # the fixes end 12 m off
+
+
+def test_a_jump_before_the_heading_is_known_shows_in_the_height_and_widens_the_sigma():
+    simulation = outing(name="highway", duration_s=8, receiver=replace(RECEIVER, rate_hz=1))
+    found = Outdoors(simulation, lambda t_s, fix: moved(fix, (t_s > 3.5) * np.array([-8, -8, 20])))
+    assert found.rms_m(6) > 8 and found.honest_on_earth()
 
 
 def test_the_place_follows_the_receiver_through_a_long_blackout_and_into_the_next_filter():

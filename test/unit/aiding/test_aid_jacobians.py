@@ -8,7 +8,8 @@ import pytest
 from core_bench import NOISELESS, WHEELS, assert_close, random_covariance, slopes, state_with_clones
 
 from spvio_ros import Config
-from spvio_ros.aiding import barometer, gnss, no_side_slip, planar, wheels, zero_velocity
+from spvio_ros.aiding import barometer, no_side_slip, planar, wheels, zero_velocity
+from spvio_ros.aiding.gnss import fixes as gnss
 from spvio_ros.filter.aids import Instant, past_of
 from spvio_ros.filter.propagation import ImuModel
 from spvio_ros.filter.state.blocks import Block, Pose
@@ -32,7 +33,8 @@ def instant(state):
 
 def fix(state):
     taken = gnss.Fix(state.t_ns - 4_000_000, np.array([3.0, 1, 2]), np.array([1.0, 2, 3]))
-    return gnss.fix_measurement(instant(state), taken, np.array([0.4, -0.3, 1.0]))
+    antenna = gnss.antenna_at(instant(state), taken.t_ns, np.array([0.4, -0.3, 1.0]))
+    return gnss.fix_measurement(state, taken, antenna)
 
 
 def rolling(state):
