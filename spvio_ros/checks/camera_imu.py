@@ -12,14 +12,14 @@ from spvio_ros.checks.accelerometer_axes import judge_axes
 from spvio_ros.checks.camera_imu_verdicts import (
     DEAD_GYRO,
     DISAGREEMENT,
-    STABILISED,
     is_fit_to_copy,
     is_stabilised,
     judge_fit,
     judge_principal_point,
+    judge_quick_rotations,
     steady_gyro_reading,
 )
-from spvio_ros.checks.epipolar_fit import Fit, Pairs, Setup, refine
+from spvio_ros.checks.epipolar_fit import LENS, ROTATION, Fit, Pairs, Setup, refine, refutes
 from spvio_ros.checks.history import FramePair, Integral
 from spvio_ros.checks.rate_alignment import MIN_PAIRS, align_rates
 from spvio_ros.checks.verdicts import Check, Verdicts, faults_in, unabsorbed_faults
@@ -29,6 +29,7 @@ from spvio_ros.sensors.rig import Rig
 
 _CHECKS_OF_THE_FIT = {Check.CLOCKS, Check.GYRO_UNIT, Check.INTRINSICS, Check.ROTATION, Check.TIME_OFFSET}
 _CHECKS = _CHECKS_OF_THE_FIT | {Check.DISTORTION, Check.READOUT, Check.ACCEL_AXES}
+_PARTS = {Check.INTRINSICS: LENS, Check.DISTORTION: LENS, Check.ROTATION: ROTATION}  # that travel can mimic
 
 _MIN_MOVING_PAIRS = 12
 _MIN_SPREAD_RAD_S = 0.04  # of the angular rates; with less, a fit means nothing
@@ -88,22 +89,23 @@ class CameraImuChecks:
         else:
             fit = yield from self._examine_still_gyro(recent[-2 * MIN_PAIRS :], gyro, spread)
         if fit:
-            self._weigh(fit, readings, np.diff(spans_s)[covered], accel)
+            yield from self._weigh(fit, readings, np.diff(spans_s)[covered], gyro, accel)
 
-    def _weigh(self, fit: Fit, readings: Array, durations_s: Array, accel: Integral | None) -> None:
+    def _weigh(
+        self, fit: Fit, readings: Array, durations_s: Array, gyro: Integral, accel: Integral | None
+    ) -> Iterator[None]:
         """`readings` (n, 3) are the gyro's means over the pairs, which last `durations_s`."""
         if self.matched and fit.unexplained > _UNEXPLAINED and unabsorbed_faults(self._believed):
             self.matched, self._believed = False, {}  # what seemed to be the mistake matched by chance
         stabilised = is_stabilised(fit)
         if stabilised and fit.unexplained < _UNEXPLAINED and not self.matched:
             self._failures += 1
-            self.settled = (
-                bool(self._confirm({Check.CLOCKS: STABILISED})) and self._failures >= _ROUNDS_TO_ACCUSE
-            )
+            agreed = self._confirm({Check.CLOCKS: judge_quick_rotations(fit, gyro)})
+            self.settled = bool(agreed) and self._failures >= _ROUNDS_TO_ACCUSE
         elif fit.unexplained < _EXPLAINED and stabilised is False:
             spread_rad_s = float(norm(readings.std(0))) / abs(fit.setup.gain)
             if fit.signal_to_noise > _MIN_SIGNAL_TO_NOISE and spread_rad_s > _MIN_SPREAD_RAD_S:
-                self._judge_fit(fit, spread_rad_s, accel)
+                yield from self._judge_fit(fit, spread_rad_s, gyro, accel)
         elif not self.matched:
             turning = norm(readings - np.median(readings, 0)) > _PLAIN_RATE_RAD_S
             if durations_s[turning].sum() > _PLAIN_TURNING_S:
@@ -177,17 +179,24 @@ class CameraImuChecks:
                 best = fit
         return best
 
-    def _judge_fit(self, fit: Fit, spread_rad_s: float, accel: Integral | None) -> None:
+    def _judge_fit(
+        self, fit: Fit, spread_rad_s: float, gyro: Integral, accel: Integral | None
+    ) -> Iterator[None]:
         self._fit = fit
         found = judge_fit(fit, spread_rad_s, self._rig, self._config, self._shift_s)
         misleading = unabsorbed_faults(found)
         if accel and not misleading:
             lever_arm_m = self._rig.cameras[0].T_imu_cam[:3, 3]
             found |= judge_axes(fit, accel, lever_arm_m, rotation_known=Check.ROTATION in found)
+        for check in faults_in(found):
+            if check in _PARTS and not (
+                yield from refutes(fit, gyro, self._as_calibrated(fit.pairs), _PARTS[check])
+            ):
+                del found[check]
         agreed = self._confirm(found)
         if Check.CLOCKS in agreed and not self.matched:
             self.matched, self._fits_left = True, min(self._fits_left, _MAX_FITS_ONCE_MATCHED)
-        if misleading:
+        if any(check in found for check in misleading):
             self.settled = len(agreed) == len(found) and is_fit_to_copy(fit, found)
         else:
             self.settled = set(self._believed) >= _CHECKS

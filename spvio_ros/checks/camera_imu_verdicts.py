@@ -5,7 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from spvio_ros.arrays import Array
-from spvio_ros.checks.epipolar_fit import LENS, LOG_GAIN, OFFSET, READOUT, ROTATION, STABILISATION, Fit
+from spvio_ros.checks.epipolar_fit import (
+    LENS,
+    LOG_GAIN,
+    OFFSET,
+    READOUT,
+    ROTATION,
+    STABILISATION,
+    Fit,
+    quick_rates,
+)
+from spvio_ros.checks.history import Integral
 from spvio_ros.checks.rate_alignment import MAX_OFFSET_S
 from spvio_ros.checks.verdicts import Check, Verdict, Verdicts, fault, faults_in, ok
 from spvio_ros.config import Config
@@ -22,12 +32,14 @@ _MAX_SCALE_ERROR = 0.06
 _MAX_DISTORTION_ERROR = 0.03
 _MAX_READOUT_ERROR_S = 0.008
 _MAX_STABILISATION = 0.25
-# Up to these they are faults, which the filter absorbs if it refines the lens.
+# Up to these they are faults, which the filter absorbs if it refines that part.
+_MAX_REFINED_ANGLE_RAD = np.radians(8)
 _MAX_REFINED_SCALE_ERROR, _MAX_REFINED_DISTORTION_ERROR = 0.15, 0.25
 
 # The fit bends the lens to suit other errors: by this over the rates' spread, and by what is unexplained.
 _LENS_ERROR_RAD_S = 0.002
 _MAX_CENTRE_RATIO = 1.2
+_MAX_JITTER = 0.75  # of a gyro whose quick rotations are real, over those that the images lack
 _DEGREES_CURE = "Multiply it by π/180, to give rad/s."
 _OR_STABILISED = " Stabilised video can look the same, so make sure that stabilisation is off."
 _CAUSES = (
@@ -44,11 +56,24 @@ DISAGREEMENT = fault(
     f"rotations match. {_CAUSES}"
 )
 DEAD_GYRO = fault("No angular rate: the gyro's reading never changes while the images turn. Enable the gyro.")
-STABILISED = fault(
-    "Stabilised video: the gyro shows quick rotations that the images lack. Switch off the camera's "
-    "electronic and optical stabilisation, and fix the IMU rigidly to the camera, with no gimbal "
-    "between. Strong aliased vibration on the gyro can look the same."
-)
+
+
+def judge_quick_rotations(fit: Fit, gyro: Integral) -> Verdict:
+    """For images that lack them. Aliased vibration adds them to the gyro, but makes it jitter too."""
+    lacking_rad_s, jitter_rad_s = quick_rates(fit, gyro)
+    if jitter_rad_s < _MAX_JITTER * lacking_rad_s:
+        return fault(
+            "Stabilised video: the gyro shows quick, smooth rotations that the images lack. Switch off the "
+            "camera's electronic and optical stabilisation, and fix the IMU rigidly to the camera, with no "
+            "gimbal between."
+        )
+    spans_s = fit.pairs.spans_s
+    return fault(
+        f"Camera and gyro disagree between {spans_s[0, 0]:.1f} s and {spans_s[-1, 1]:.1f} s: the gyro "
+        f"jitters, and shows {lacking_rad_s:.2g} rad/s RMS of quick rotation that the images lack. The usual "
+        "causes are aliased vibration, a loose mount and stabilised video. Switch the IMU's low-pass filter "
+        "on and stabilisation off, and fix the camera to the IMU."
+    )
 
 
 def steady_gyro_reading(reading: float) -> Verdict:
@@ -85,7 +110,7 @@ def judge_fit(fit: Fit, spread_rad_s: float, rig: Rig, config: Config, shift_s: 
     if intrinsics and intrinsics.status == "ok":
         verdicts[Check.DISTORTION] = _distortion(fit, lens_sigma / 2, config)
     if not intrinsics or intrinsics.status == "ok" or intrinsics.absorbed:
-        verdicts[Check.ROTATION] = _rotation(fit, rig.cameras[0].T_imu_cam[:3, :3])
+        verdicts[Check.ROTATION] = _rotation(fit, rig.cameras[0].T_imu_cam[:3, :3], config)
         verdicts[Check.READOUT] = _readout(fit, rig.cameras[0].readout_s, config)
     return {check: verdict for check, verdict in verdicts.items() if verdict}
 
@@ -194,7 +219,7 @@ def _readout(fit: Fit, given_s: float | None, config: Config) -> Verdict | None:
     )
 
 
-def _rotation(fit: Fit, given: Array) -> Verdict | None:
+def _rotation(fit: Fit, given: Array, config: Config) -> Verdict | None:
     R_imu_cam = fit.setup.R_imu_cam
     if fit.setup.gain < 0:
         return fault(
@@ -206,11 +231,16 @@ def _rotation(fit: Fit, given: Array) -> Verdict | None:
     if not beyond:
         evidence = f"the rotation that fits the turns is {np.degrees(angle):.1f}° from the calibration's"
         return ok(evidence) if whole and beyond is not None else None
+    slight = angle < _MAX_REFINED_ANGLE_RAD
+    name = "Rough camera-IMU rotation" if slight else "Wrong camera-IMU axes"
+    axes = "" if slight else " The camera's frame has x right, y down and z forward."
+    absorbed = slight and config.estimate_extrinsics
     if not whole:
         return fault(
-            f"Wrong camera-IMU axes: the calibration's rotation is at least {np.degrees(angle):.0f}° off, "
-            "and may be inverted. The camera's frame has x right, y down and z forward. To get the right "
-            "rotation printed, turn the rig about a second axis too."
+            f"{name}: the calibration's rotation is at least {np.degrees(angle):.0f}° off"
+            f"{'' if slight else ', and may be inverted'}.{axes} To get the right rotation printed, turn the "
+            "rig about a second axis too.",
+            absorbed=absorbed,
         )
     evidence = (
         f"the calibration's rotation is {np.degrees(angle):.0f}° off. The one that fits the turns, from "
@@ -221,10 +251,7 @@ def _rotation(fit: Fit, given: Array) -> Verdict | None:
             f"Camera-IMU transform inverted: {evidence}, which is its inverse. Invert the whole transform: "
             "T_imu_cam maps camera to IMU, and T_cam_imu the other way."
         )
-    return fault(
-        f"Wrong camera-IMU axes: {evidence}. Put that in T_imu_cam, or calibrate again. The camera's frame "
-        "has x right, y down and z forward."
-    )
+    return fault(f"{name}: {evidence}. Put that in T_imu_cam, or calibrate again.{axes}", absorbed=absorbed)
 
 
 def _weakest_axis(fit: Fit) -> tuple[float, float, Array]:

@@ -29,12 +29,17 @@ _PIECES = 4  # of a pair's span, each with a constant angular rate
 _RATE_SPAN_S = np.array([-0.015, 0.015])  # over which vibration is averaged out of a frame's rate
 _SLOW_SPAN_S = np.array([-0.4, 0.4])  # a stabiliser keeps the mean rate over about this
 _MAX_FOCAL_CHANGE = 2.0  # from the prior's, as a factor
+_MAX_ROTATION_OVER_FLOW = 15.0  # circling an object cancels only part of the flow
 _MIN_NOISE_RAD = 2e-4
 _GYRO_NOISE_RAD_S_SQRT_HZ, _GYRO_ERROR = 1.5e-3, 0.01  # and the fraction of a rotation
 _USUAL_RANK = MAX_FEATURES // 3  # of the error that sets the noise: over half the features may be moving
 _CANDIDATES = 8  # directions of travel, each from two features
 _MAX_ITERATIONS = 8
 _HOPELESS = 0.3  # of `unexplained`, after three iterations
+_HELD = 1e-4  # of a parameter's prior σ
+# A better fit means nothing up to this χ², plus this fraction: the model of the features' noise is rough.
+_CHANCE_CHI_SQUARE, _NOISE_MODEL_ERROR = 16.0, 0.02
+_JITTER_SPANS_S = 0.05 * np.array([[-1.5, -0.5], [-0.5, 0.5], [0.5, 1.5]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +93,7 @@ class Pairs:
         self.rows = np.concatenate([pair.rows for pair in pairs], 1)[:, index]  # (2, k, n)
         bearings = np.concatenate([pair.bearings for pair in pairs], 1)[:, index]
         self.angles_rad = np.arctan2(norm(bearings[..., :2]), bearings[..., 2])
+        self.flows_rad = norm(bearings[1] - bearings[0]).mean(1)  # (k,)
         self.azimuths = unit(bearings[..., :2])
         edges_s = self.spans_s[:, :1] + np.diff(self.spans_s) * np.linspace(0, 1, _PIECES + 1)
         self.pieces_s = np.stack([edges_s[:, :-1], edges_s[:, 1:]], -1)  # (k, pieces, 2)
@@ -128,11 +134,13 @@ class Fit:
         return float(np.sqrt(abs(row @ self.covariance @ row)))
 
 
-def refine(pairs: Pairs, gyro: Integral, start: Setup, prior: Setup) -> Generator[None, None, Fit]:
+def refine(
+    pairs: Pairs, gyro: Integral, start: Setup, prior: Setup, prior_sigmas: Array = _PRIOR_SIGMAS
+) -> Generator[None, None, Fit]:
     """Gauss-Newton with robust weights. Yields after each iteration, which takes a few milliseconds."""
     setup, travel = start, None
     for iteration in range(_MAX_ITERATIONS):
-        fit, step = _iterate(pairs, gyro, setup, prior, travel)
+        fit, step = _iterate(pairs, gyro, setup, prior, prior_sigmas, travel)
         setup, travel = fit.setup, fit.motion.travel
         yield
         # Through a lens that is narrow enough, travel explains any panning, and so any mistake.
@@ -141,11 +149,55 @@ def refine(pairs: Pairs, gyro: Integral, start: Setup, prior: Setup) -> Generato
         converged = (step**2 < 0.1 * fit.covariance.diagonal()).all()
         if converged or (iteration >= 2 and fit.unexplained > _HOPELESS):
             break
-    return fit
+    # Travel also explains much of a rotation that is far too large, as from a gyro in degrees.
+    rotations_rad = norm(log(fit.motion.rotations[:, -1]))
+    too_large = rotations_rad.sum() > _MAX_ROTATION_OVER_FLOW * pairs.flows_rad.sum()
+    return replace(fit, unexplained=1.0) if too_large else fit
+
+
+def refutes(fit: Fit, gyro: Integral, calibrated: Setup, part: slice) -> Generator[None, None, bool]:
+    """Whether the features fit clearly worse with the `ROTATION` or the `LENS` held as calibrated.
+
+    The covariance cannot tell. Where travel explains nearly all that rotation does, as over flat ground,
+    most of the information in it is the features' own noise, and the fit wanders far beyond its σ.
+    """
+    step, sigmas = np.zeros(len(_PRIOR_SIGMAS)), _PRIOR_SIGMAS.copy()
+    step[part] = replace(calibrated, gain=fit.setup.gain).minus(fit.setup)[part]
+    sigmas[part] *= _HELD
+    sigmas[LOG_GAIN] *= _HELD  # or it would stand in for the focal length
+    start = fit.setup.plus(step)
+    rival = yield from refine(fit.pairs, gyro, start, start, sigmas)
+    valid = fit.motion.weights > 0
+    errors = np.stack(
+        [
+            _linearise(f.pairs, _gyro_motion(f.pairs, gyro, f.setup), f.setup, valid, f.motion.travel)[0]
+            for f in (fit, rival)
+        ]
+    )[..., -1]
+    squares = (errors / _noise_rad(errors[0])[:, None]) ** 2
+    free, held = valid * squares * cauchy_weights(squares, 3.0)
+    # With little parallax, a pair's direction of travel can be bent to suit any two outliers.
+    worsening = np.sort(held - free)[:, 2:-2].sum()
+    return bool(worsening > _CHANCE_CHI_SQUARE + _NOISE_MODEL_ERROR * free.sum())
+
+
+def quick_rates(fit: Fit, gyro: Integral) -> tuple[float, float]:
+    """The RMS in rad/s of the gyro's rates that the images lack, and of its jitter within 0.15 s."""
+    measured = _gyro_motion(fit.pairs, gyro, fit.setup)
+    lacking = fit.setup.stabilisation * measured.jacobian[:, :3, STABILISATION] / np.diff(fit.pairs.spans_s)
+    readings, covered = gyro.means(
+        fit.pairs.spans_s.mean(1)[:, None, None] + fit.setup.offset_s + _JITTER_SPANS_S
+    )
+    jitter = np.diff(readings, 2, axis=1)[:, 0] / fit.setup.gain
+    sound = covered.all(1) & measured.covered[:, 0]
+    lacking_rad_s, jitter_rad_s = np.sqrt(
+        norm(np.stack([lacking, jitter])) ** 2 @ sound / max(sound.sum(), 1)
+    )
+    return float(lacking_rad_s), float(jitter_rad_s)
 
 
 def _iterate(
-    pairs: Pairs, gyro: Integral, setup: Setup, prior: Setup, travel: Array | None
+    pairs: Pairs, gyro: Integral, setup: Setup, prior: Setup, prior_sigmas: Array, travel: Array | None
 ) -> tuple[Fit, Array]:
     """One step of Gauss-Newton: the fit after it, and the step."""
     measured = _gyro_motion(pairs, gyro, setup)
@@ -170,8 +222,8 @@ def _iterate(
     chain = measured.jacobian
     weighted = transposed(chain) / noise_rad[:, None, None] ** 2
     gradients = apply(weighted, N[:, :7, 7])
-    inverse = np.linalg.inv((weighted @ N[:, :7, :7] @ chain).sum(0) + np.diag(_PRIOR_SIGMAS**-2))
-    step = -inverse @ (gradients.sum(0) + setup.minus(prior) / _PRIOR_SIGMAS**2)
+    inverse = np.linalg.inv((weighted @ N[:, :7, :7] @ chain).sum(0) + np.diag(prior_sigmas**-2))
+    step = -inverse @ (gradients.sum(0) + setup.minus(prior) / prior_sigmas**2)
     # Neighbouring pairs err alike, so they are summed in threes. The robust weights overstate the curvature.
     scatter = np.add.reduceat(gradients + apply(weighted @ N[:, :7, :7], chain @ step), range(0, len(N), 3))
     covariance = inverse + 2 * inverse @ scatter.T @ scatter @ inverse

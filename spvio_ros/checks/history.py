@@ -84,6 +84,7 @@ class FramePairs:
         self._lens = lens
         self.recent: deque[FramePair] = deque(maxlen=_KEPT_PAIRS)
         self._earlier: tuple[float, Tracks] | None = None
+        self._first_pixels = np.empty((0, 2))  # where the features of `_earlier` were first seen
         self._span_s = _MIN_SPAN_S
         self._rates_rad_s: deque[Array] = deque(maxlen=8)
 
@@ -91,6 +92,7 @@ class FramePairs:
         if self._earlier and t_s - self._earlier[0] < self._span_s:
             return
         earlier, self._earlier = self._earlier, (t_s, tracks)
+        first_pixels, self._first_pixels = self._first_pixels, tracks.pixels.copy()
         self._rates_rad_s.append(imu.values[:, GYRO].mean(0))
         while self.recent and t_s - self.recent[0].span_s[0] > _KEPT_S:
             self.recent.popleft()
@@ -99,7 +101,9 @@ class FramePairs:
         ids, there, here = np.intersect1d(earlier[1].ids, tracks.ids, assume_unique=True, return_indices=True)
         pixels = np.stack([earlier[1].pixels[there], tracks.pixels[here]])
         flow_px = norm(pixels[1] - pixels[0])
-        chosen = self._of_the_scene(flow_px) & self._lens.valid(pixels).all(0)
+        self._first_pixels[here] = first_pixels[there]
+        travelled_px = norm(pixels[1] - first_pixels[there])
+        chosen = self._of_the_scene(flow_px, travelled_px) & self._lens.valid(pixels).all(0)
         if np.count_nonzero(chosen) < _MIN_FEATURES:
             self._span_s = _MIN_SPAN_S
             return
@@ -112,14 +116,14 @@ class FramePairs:
         wanted_s = (t_s - earlier[0]) * _SPAN_RAD * self._lens.fx / max(usual_px, _STILL_PX)
         self._span_s = min(max(wanted_s, _MIN_SPAN_S), _MAX_SPAN_S) if usual_px > _STILL_PX else _MIN_SPAN_S
 
-    def _of_the_scene(self, flow_px: Array) -> Array:
+    def _of_the_scene(self, flow_px: Array, travelled_px: Array) -> Array:
         """Features that stand still while the rig turns are part of it. Otherwise, moving ones pass by."""
         moved = flow_px > _STILL_PX
         if np.count_nonzero(flow_px > 3 * _STILL_PX) and not moved.all():
             rates = np.array(self._rates_rad_s)
             turning = np.ptp(rates, axis=0).max() > _RATE_CHANGE_RAD_S or norm(rates[-1]) > _MAX_BIAS_RAD_S
             if turning and np.count_nonzero(flow_px > 3 * _STILL_PX) >= _MIN_FEATURES:
-                return moved
+                return moved & (travelled_px > 3 * _STILL_PX)  # noise alone can pass for one pair's flow
             if not turning and np.count_nonzero(~moved) >= _MIN_FEATURES:
                 return ~moved
         return np.ones(len(flow_px), bool)

@@ -10,7 +10,7 @@ import pytest
 from altered import command
 from scipy.spatial.transform import Rotation
 
-from benchmarks.cases import Case, data_of, simulated_scenes
+from benchmarks.cases import Case, data_of, draw, simulated_scenes
 from spvio_ros.calibration.baseline import judge_baseline
 from spvio_ros.checks.monitor import SetupMonitor
 from spvio_ros.checks.relative_rotation import relative_rotation
@@ -432,3 +432,48 @@ def test_the_noise_of_a_distant_scene_is_not_blamed_on_the_accelerometer():
     )
     data, _ = data_of(case, simulated_scenes()[case.scene])
     assert accusations(data.rig, data.events) == []
+
+
+def watched_trial(seed):
+    scenes = simulated_scenes()
+    case = draw(seed, scenes)
+    data, _ = data_of(case, scenes[case.scene])
+    return case, watched(data.rig, data.events)
+
+
+@pytest.mark.parametrize("seed", [2009, 2023, 2116])
+def test_travel_over_flat_ground_is_not_blamed_on_the_lens_or_the_axes(seed):
+    """The fit wanders off: in rotation while climbing, and in focal length when hovering or flying level."""
+    case, monitor = watched_trial(seed)
+    assert case.scene == "climb"
+    assert monitor.matched
+    assert monitor.warnings() == []
+
+
+def test_noisy_features_on_the_robot_are_not_taken_for_stabilised_video():
+    case, monitor = watched_trial(2299)
+    assert "robot_in_view" in dict(case.faults)
+    assert monitor.matched
+    assert monitor.warnings() == []
+
+
+def test_aliased_vibration_is_a_disagreement_with_its_times_and_unreliable():
+    case, monitor = watched_trial(2039)
+    assert "aliased_vibration" in dict(case.faults)
+    (text,) = monitor.warnings()
+    assert re.match(r"Camera and gyro disagree between [\d.]+ s and [\d.]+ s: .*aliased vibration", text)
+    assert monitor.reasons_unreliable()
+
+
+@pytest.mark.parametrize(
+    ("degrees", "refined", "name", "reliable"),
+    [(7, True, "Rough camera-IMU", True), (7, False, "Rough camera-IMU", False), (10, True, "Wrong", False)],
+)
+def test_a_rotation_a_few_degrees_off_is_reliable_if_the_filter_refines_it(degrees, refined, name, reliable):
+    rig, events = recorded(HAND_HELD)
+    error = transform(exp(np.radians([0, degrees, 0])), np.zeros(3))
+    rig = with_camera(rig, T_imu_cam=error @ rig.cameras[0].T_imu_cam)
+    monitor = watched(rig, events, estimate_extrinsics=refined)
+    (text,) = monitor.warnings()
+    assert text.startswith(name)
+    assert bool(monitor.reasons_unreliable()) != reliable
