@@ -14,13 +14,15 @@ from spvio_ros.filter.state.navigation import NavState
 from spvio_ros.filter.state.state import Clones
 from spvio_ros.filter.update.points import TYPICAL_DEPTH_M
 from spvio_ros.filter.update.reprojection import Observations, observations_of
-from spvio_ros.geometry.rotations import I3, apply
+from spvio_ros.geometry.rotations import I3, apply, norm, unit
 from spvio_ros.initialization.gyro_bias import fit_gyro_bias
 from spvio_ros.initialization.prior import Prior
 from spvio_ros.initialization.translation import fit_structure
 from spvio_ros.sync.imu_window import GYRO, ImuWindow
 
 _MIN_PARALLAX_RAD = 0.02  # below this the closed form fits noise
+_FIXED_RAD = 5e-3  # a part of the robot may shake by so much
+_MIN_DISPARITY_RATIO = 3.0  # of such a part, over the scene's
 
 
 class Window(NamedTuple):
@@ -53,7 +55,9 @@ def first_guess(window: Window, model: ImuModel, prior: Prior) -> Guess:
 
     gyro_bias, accel_bias = np.split(prior.biases, 2)
     bearings = observations(np.tile(I3, (len(at), 1, 1))).bearings.reshape(*window.seen.shape, 3)
-    bearings = bearings.swapaxes(1, 2).reshape(-1, len(at), 3)
+    scene = ~_on_the_robot(bearings, window.seen)
+    window = window._replace(pixels=window.pixels[scene], seen=window.seen[scene])
+    bearings = bearings[scene].swapaxes(1, 2).reshape(-1, len(at), 3)
     gyro_bias = fit_gyro_bias(bearings, at, imu, gyro_bias, prior.P_biases[GYRO, GYRO])
 
     path = model.integrate(NavState(I3, np.zeros(3), np.zeros(3), gyro_bias, accel_bias), imu)
@@ -69,3 +73,19 @@ def first_guess(window: Window, model: ImuModel, prior: Prior) -> Guess:
     return Guess(
         replace(nav, v=centres_m[-1] / imu.t_s[-1]), centres_m, None if found.metric else TYPICAL_DEPTH_M
     )
+
+
+def _on_the_robot(bearings: Array, seen: Array) -> Array:
+    """The tracks that stand still, though two cameras show them to be much nearer than most, which move.
+
+    The front end knows such tracks only once the rig has turned. Being near, they outweigh the scene.
+    """
+    paired = seen.all(2) & (seen.shape[2] > 1)
+    first, counts = bearings[:, :, 0], paired.sum(1)
+    disparities_rad = (paired * norm(first - bearings[:, :, -1])).sum(1) / np.maximum(counts, 1)
+    moved_rad = (seen[..., 0] * norm(first - unit(first.sum(1, keepdims=True) + 1e-12))).max(1)
+    moving = (counts > 0) & (moved_rad > _FIXED_RAD)
+    fixed = (2 * counts >= seen.shape[1]) & ~moving
+    if moving.sum() <= fixed.sum():
+        return np.zeros(len(seen), bool)
+    return fixed & (disparities_rad > _MIN_DISPARITY_RATIO * np.median(disparities_rad[moving]))
