@@ -18,7 +18,7 @@ from spvio_ros.filter.state.calibration import TIME_OFFSET
 from spvio_ros.filter.state.error_models import ERROR_MODELS
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import PHI
-from spvio_ros.filter.state.priors import widen_refuted_block, widen_refuted_prior
+from spvio_ros.filter.state.priors import widen_refuted_baseline, widen_refuted_block, widen_refuted_prior
 from spvio_ros.filter.state.scale import (
     GUESSED_SCALE_SIGMA,
     USABLE_SCALE_SIGMA,
@@ -111,6 +111,8 @@ class Filter:
     def update(self, frame: TrackedFrame) -> None:
         """With a frame that has features, or that was skipped for want of parallax."""
         features = None if frame.skipped else self.sensors.features_of(frame)
+        if (correction := widen_refuted_baseline(self.state)) is not None:
+            self._correct(correction, [])
         self._decide_rest(self.sensors.still_features)
         self._apply(self._aiding_measurements(), follow_scale=not self.rest.holding)
         often = self.tracks.on_road or self.state.t_ns - self._blind_ns < _RESUMING_NS

@@ -14,7 +14,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import NAV, PHI, POS, VEL
-from spvio_ros.filter.state.scale import follow_scale
+from spvio_ros.filter.state.scale import follow_baseline, follow_scale
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import skew
 
@@ -24,7 +24,9 @@ def correct_dst(state: FilterState, error: Array, _: Sequence[Measurement]) -> N
 
 
 def correct_dst_scale(state: FilterState, error: Array, measurements: Sequence[Measurement]) -> None:
-    state.correct(follow_scale(state, error, measurements))
+    error = follow_scale(state, error, measurements)
+    follow_baseline(state, error)
+    state.correct(error)
 
 
 def correct_standard(state: FilterState, error: Array, _: Sequence[Measurement]) -> None:

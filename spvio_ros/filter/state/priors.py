@@ -28,6 +28,7 @@ from spvio_ros.geometry.rotations import log, nearest_yaw
 INTRINSICS, DISTORTION, BASELINE = "intrinsics", "distortion", "baseline"
 _LEVER_ARM, _GYRO_SCALE, _ACCEL_SCALE = "lever arm", "gyro scale", "accelerometer scale"
 _WIDENING, _MAX_WIDENINGS = 4.0, 2
+_STEP_ROUGHNESS = 0.3
 _IMU_LOG_ODDS = 5.0  # more for the IMU's scales, since a wrong lens often explains the same
 _MIN_LOG_ODDS, _MIN_BLOCK_LOG_ODDS, _MIN_TILT_LOG_ODDS = 5.0, 3.0, 1.0
 _ROUGH_ROTATION_RAD, _LEAST_BASELINE_ERROR = 0.012, 0.05
@@ -52,7 +53,7 @@ def parts_of(calibration: Calibration) -> dict[str, Array]:
 
 def _widening(name: str) -> float:
     """A wrong baseline is a wrong number in the file, more than a poor measurement."""
-    return _WIDENING**2 if name == BASELINE else _WIDENING
+    return _WIDENING**4 if name == BASELINE else _WIDENING
 
 
 def _may_widen(calibration: Calibration, name: str) -> bool:
@@ -125,7 +126,7 @@ def widen_refuted_prior(state: FilterState) -> Array | None:
     """Widens the calibration's prior that the data refute most clearly, if any. Returns the correction."""
     calibration, best, best_log_odds = state.calibration, None, _MIN_LOG_ODDS
     for name, rows in parts_of(calibration).items():
-        if _may_widen(calibration, name):
+        if name != BASELINE and _may_widen(calibration, name):
             wide = _Exchange(
                 state, rows, calibration.offsets[rows], calibration.sigmas[rows], _widening(name)
             )
@@ -133,8 +134,6 @@ def widen_refuted_prior(state: FilterState) -> Array | None:
             log_odds = wide.log_odds(
                 (wide.variances_left < _MAX_VARIANCE_LEFT) | (np.abs(wide.offsets_in_sigmas) > _PLAIN_SIGMAS)
             )
-            if name == BASELINE:  # a small difference is as likely the accelerometer's or the lenses'
-                log_odds = wide.log_odds(np.abs(wide.offsets_without_prior()) > _LEAST_BASELINE_ERROR)
             if name in (_GYRO_SCALE, _ACCEL_SCALE):
                 log_odds -= _IMU_LOG_ODDS * (1 + 4 * calibration.rough.count(name))
             if name == _LEVER_ARM and not calibration.rough.count(name) and _rotation_is_rough(state):
@@ -145,6 +144,23 @@ def widen_refuted_prior(state: FilterState) -> Array | None:
         return None
     state.calibration = widened(calibration, best[0])
     return best[1].make()
+
+
+def widen_refuted_baseline(state: FilterState) -> Array | None:
+    """The same for a pair's baseline, before the IMU's learnt noise has taken the blame."""
+    calibration = state.calibration
+    rows = np.r_[baseline_rows(calibration.given)]
+    if BASELINE in calibration.rough or not calibration.sigmas[rows].any():
+        return None
+    wide = _Exchange(state, rows, calibration.offsets[rows], calibration.sigmas[rows], _widening(BASELINE))
+    # A small difference is as likely the accelerometer's or the lenses'.
+    if wide.log_odds(np.abs(wide.offsets_without_prior()) > _LEAST_BASELINE_ERROR) < _MIN_LOG_ODDS:
+        return None
+    state.calibration, correction = widened(calibration, BASELINE), wide.make()
+    # So large a step is one in the logarithm, and is itself rough.
+    step = float(correction[rows[0]])
+    state.P += _STEP_ROUGHNESS**2 * np.outer(correction, correction)
+    return correction * np.expm1(step) / step
 
 
 def widen_refuted_block(state: FilterState) -> Array | None:

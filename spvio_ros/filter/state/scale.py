@@ -17,8 +17,10 @@ import numpy as np
 from scipy.linalg import blas
 
 from spvio_ros.arrays import Array
+from spvio_ros.filter.state.calibration import baseline_rows
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import CLONE_PHI, CLONE_POS, NAV, POS, VEL
+from spvio_ros.filter.state.priors import BASELINE
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import cross
 
@@ -61,6 +63,9 @@ def follow_scale(state: FilterState, error: Array, measurements: Sequence[Measur
     if len(state.window) < _MIN_CLONES:
         return error
     reading, depths = scale_reading(state), _inverse_depth_rows(state)
+    trusted, free = _baseline_rows(state)
+    for row in trusted:  # what such a baseline explains is left to `follow_baseline`
+        reading[row] = -(reading @ state.P[row]) / state.P[row, row]
     covariances = state.P @ reading
     variance = reading @ covariances
     if variance <= 0:
@@ -79,14 +84,28 @@ def follow_scale(state: FilterState, error: Array, measurements: Sequence[Measur
     growth = max(float(reading @ error), -_MAX_SHRINKAGE)
     error[depths] = error[depths] / (1 + growth)
     moved = _additive_motion(state, error)
-    moved[depths] = -error[depths]
+    moved[depths], moved[free] = -error[depths], error[free]
     enlargement = _enlargement(state, direction)
+    enlargement[free] = 1 + state.calibration.offsets[free]
     change = (enlargement + moved) / (1 + growth) - enlargement  # the IMU's error is in metres, and stays
     # P becomes J P Jᵀ with J = I + change · readingᵀ, after the scale has been given its new variance.
     factors = np.array([direction + change, direction])
     weighted = factors * [[new_variance], [-variance]]
     blas.dgemm(1.0, factors.T, weighted, 1.0, state.P.T, overwrite_c=1)
     return error
+
+
+def follow_baseline(state: FilterState, error: Array) -> None:
+    """Point 1 for two cameras, which cannot see the scene grow along with their baseline.
+
+    This hardly moves a trusted baseline, but it keeps true what the IMU says of it, for `priors.py`.
+    """
+    for row in _baseline_rows(state)[0]:
+        change, depths = _additive_motion(state, error), _inverse_depth_rows(state)
+        change[depths] = -error[depths]
+        covariances = state.P[row] + 0.5 * state.P[row, row] * change
+        factors = np.array([change, covariances])
+        blas.dgemm(1.0, factors.T, factors[::-1], 1.0, state.P.T, overwrite_c=1)
 
 
 def keep_scale(state: FilterState, error: Array, variance_before: float) -> Array:
@@ -146,6 +165,13 @@ def _reverse_regression(
 
 def _inverse_depth_rows(state: FilterState) -> slice:
     return slice(state.LANDMARKS.start + 2, state.LANDMARKS.stop, 3)
+
+
+def _baseline_rows(state: FilterState) -> tuple[list[int], list[int]]:
+    """Of an estimated baseline: the first while it is trusted, and the second once it has been refuted."""
+    rows = baseline_rows(state.calibration.given)
+    estimated = [row for row in range(rows.start, rows.stop) if state.P[row, row] > 0]
+    return ([], estimated) if BASELINE in state.calibration.rough else (estimated, [])
 
 
 def _clone_rows(state: FilterState) -> tuple[Array, Array]:
