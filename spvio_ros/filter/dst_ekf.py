@@ -50,7 +50,7 @@ class Filter:
     ) -> None:
         """`frame` is the one at which the filter starts."""
         self.state, self.sensors, self._config = state, sensors, config
-        self.landmarks = SlamUpdater(state, sensors.pixel_noise, config)
+        self.landmarks = SlamUpdater(state, sensors.pixel_noise, sensors.focus, config)
         self.tracks = MsckfUpdater(state, self.landmarks, config)
         self.rest = Rest(state)
         self.divergence = DivergenceDetector(state.t_ns)
@@ -140,6 +140,9 @@ class Filter:
         state.add_variances(*state.calibration.disparity_walk())
 
         slam = self.landmarks.measure(features, clone, sensors.pixel_noise.sigma_px)
+        if sensors.focus.moves and not state.clones.zooms.size:
+            state.free_zoom()
+            slam = self.landmarks.measure(features, clone, sensors.pixel_noise.sigma_px)
         self.tracks.add(features, clone)
         msckf, error = self._update_with_tracks(
             clone, slam.measurements, imu_confirmed=slam.passed >= _MIN_CONFIRMING
@@ -191,6 +194,7 @@ class Filter:
             )  # less any depth prior
             sensors.pixel_noise.learn(left[:, state.window])
         sensors.imu_noise.learn(state)
+        sensors.focus.note(state)
         if state.t_ns - self._priors_ns > _PRIOR_PERIOD_NS:
             self._priors_ns = state.t_ns
             if (correction := widen_refuted_prior(state)) is not None:

@@ -10,6 +10,7 @@ from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.filter.aids import Aid
 from spvio_ros.filter.feature_database import FrameFeatures
+from spvio_ros.filter.focus import Focus
 from spvio_ros.filter.imu_noise import ImuNoiseEstimator
 from spvio_ros.filter.pixel_noise import PixelNoise
 from spvio_ros.filter.propagation import ImuModel
@@ -26,6 +27,7 @@ class SensorModels:
         self.imu = ImuModel(rig.imu_noise, config)
         self.imu_noise = ImuNoiseEstimator(rig.imu_noise, config)
         self.pixel_noise = PixelNoise(rig, config)
+        self.focus = Focus(rig, config)
         self.still_features = StillFeatures()
         self.aids = aids
         self._still_px = config.still_px
@@ -43,4 +45,4 @@ class SensorModels:
         return np.maximum(in_window, self.imu_noise.white_density)
 
     def warnings(self) -> list[str]:
-        return [line for aid in self.aids for line in aid.warnings()]
+        return [line for source in (self.focus, *self.aids) for line in source.warnings()]

@@ -50,7 +50,7 @@ def first_guess(window: Window, model: ImuModel, prior: Prior) -> Guess:
     def observations(R_imus: Array) -> Observations:
         """From cameras that only turn."""
         rates, still = apply(R_imus, imu.gyro_rad_s[at] - gyro_bias), np.zeros((len(at), 3))
-        clones = Clones(R_imus @ calibration.R_imu_cam, still, rates, still)
+        clones = Clones(R_imus @ calibration.R_imu_cam, still, rates, still, still[:, :0])
         return observations_of(window.pixels, window.seen, clones, calibration, 1.0)
 
     gyro_bias, accel_bias = np.split(prior.biases, 2)

@@ -140,7 +140,8 @@ class Estimator:
                     f"The camera and the IMU disagree from {self.verdict.seconds(noisy_ns)} on, so the IMU "
                     "is trusted less there. Run `spvio check` on a recording."
                 )
-            lines += calibration_warnings(self.filter.state) if self.filter else []
+            if self.filter and not self._sensors.focus.warnings():  # no one focal length is right then
+                lines += calibration_warnings(self.filter.state)
         if self.mode not in (Mode.TRACKING, Mode.COASTING):
             lines += self._initializer.complaints()
         return [line for line in lines if line]

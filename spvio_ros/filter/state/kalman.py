@@ -86,6 +86,14 @@ def chi_square(P: Array, measurement: Measurement) -> float:
     return float(residual @ np.linalg.solve(H @ P[columns][:, columns] @ H.T + np.eye(len(H)), residual))
 
 
+def whitened(P: Array, measurement: Measurement, residuals: Array) -> Array:
+    """Columns of possible residuals, in units in which the measurement's innovation is white."""
+    H, _, columns, _ = measurement
+    S = product(H, product(H, P[columns])[:, columns].T)
+    S.flat[:: len(S) + 1] += 1
+    return lapack.dtrtrs(lapack.dpotrf(S.T, lower=1, overwrite_a=1)[0], residuals, lower=1)[0]
+
+
 def negative_log_likelihood(P: Array, measurement: Measurement) -> float:
     """Twice it, less a constant."""
     H, residual, columns, _ = measurement

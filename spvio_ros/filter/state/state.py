@@ -1,8 +1,9 @@
 """The filter's whole state and covariance.
 
-The error vector is: the IMU, the noise probes, the calibration, the clones (6 each), the landmarks (3 each),
-the aids' blocks, and at times a clone of the whole IMU state. Clones and landmarks live in fixed slots, and
-a free slot's rows are zero. A clone is a pose of the first camera, so the extrinsics enter only there.
+The error vector is: the IMU, the noise probes, the calibration, any zooms (1 a clone), the clones (6 each),
+the landmarks (3 each), the aids' blocks, and at times a clone of the whole IMU state. Clones and landmarks
+live in fixed slots, and a free slot's rows are zero. A clone is a pose of the first camera, so the extrinsics
+enter only there.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ from spvio_ros.filter.state.navigation import CLONE_PHI, CLONE_POS, GAUGE, NAV, 
 from spvio_ros.geometry.rotations import I3, apply, exp, inverse, left_jacobian, nearest_yaw, skew, transform
 
 _LASTING_SHIFT = 0.5  # of a clone's inflation: the part by which the IMU has moved too
+_ZOOM_SIGMA, ZOOM_STEP = 0.015, 0.003  # about the lens's focal length, and from one clone to the next
 
 
 class Clones(NamedTuple):
@@ -39,6 +41,7 @@ class Clones(NamedTuple):
     p: Array  # (slots, 3)
     rates_rad_s: Array  # (slots, 3)
     velocities_m_s: Array  # (slots, 3)
+    zooms: Array  # (slots, 1) the focal length's relative excess; (slots, 0) while the focus is fixed
 
     def of(self, slots: Array | list[int]) -> Clones:
         return Clones(*(part[slots] for part in self))
@@ -65,30 +68,39 @@ class FilterState:
         self.R_clones = np.tile(I3, (slots, 1, 1))
         self.p_clones = np.zeros((slots, 3))
         self._clone_motions = np.zeros((2, slots, 3))  # rates and velocities, for the rows' times
+        self._zooms = np.zeros((slots, 0))
         self._clone_ns = np.zeros(slots, np.int64)
         self.window: list[int] = []  # the slots in use, oldest first
         self.landmarks = np.zeros((config.max_landmarks, 3))  # see update/slam.py
         self.imu_clone: NavState | None = None  # a past state that later updates keep refining
         self.CALIBRATION = calibration.rows
         self.CORE = slice(0, self.CALIBRATION.stop)
-        self.CLONES = slice(self.CORE.stop, self.CORE.stop + 6 * slots)
-        self.LANDMARKS = slice(self.CLONES.stop, self.CLONES.stop + self.landmarks.size)
+        self.OPTICS = slice(READOUT.start, self.CORE.stop)  # the readout time and the lenses
         self.rows: dict[Block, slice] = {}
         self.values: dict[Block, Array] = {}  # of the blocks that are vectors
         self.frames: dict[Block, Pose] = {}  # and of the others
         self.widened: set[Block] = set()  # see priors.py
-        self._lay_out_blocks()
-        self.OPTICS = slice(READOUT.start, self.CORE.stop)  # the readout time and the lenses
-        self.VISUAL = slice(READOUT.start, self.CLONES.stop)  # all that a track's pixels depend on
+        self._lay_out()
         self.P = np.zeros((self.LANDMARKS.stop,) * 2)
         self.P[self.CORE, self.CORE] = P_core
 
     @property
     def clones(self) -> Clones:
-        return Clones(self.R_clones, self.p_clones, *self._clone_motions)
+        return Clones(self.R_clones, self.p_clones, self._clone_motions[0], self._clone_motions[1], self._zooms)
 
     def clone_rows(self, slot: int) -> slice:
         return slice(self.CLONES.start + 6 * slot, self.CLONES.start + 6 * slot + 6)
+
+    def zoom_rows(self, slots: Array | int) -> Array:
+        """None while the focus is fixed."""
+        return np.r_[self.ZOOMS].reshape(self._zooms.shape)[slots].ravel()
+
+    def free_zoom(self) -> None:
+        """Gives the newest clone a zoom of its own, and each later one."""
+        self._zooms = np.zeros((len(self._zooms), 1))
+        self._insert_rows(self.ZOOMS.start, self._zooms.size)
+        self._lay_out()
+        self.add_variances(self.zoom_rows(self.window[-1]), _ZOOM_SIGMA**2)
 
     def R_world_cam(self) -> Array:
         return self.nav.R @ self.calibration.R_imu_cam
@@ -96,6 +108,10 @@ class FilterState:
     def add_clone(self, angular_rate_rad_s: Array, jitter_s: float = 0.0, stamp_sigma_s: float = 0.0) -> int:
         """Stochastic cloning of the camera's pose. The last two arguments are those of the frame's stamp."""
         slot = next(slot for slot in range(len(self.p_clones)) if slot not in self.window)
+        if self._zooms.size and self.window:
+            kept, last = np.sqrt(1 - (ZOOM_STEP / _ZOOM_SIGMA) ** 2), self.window[-1]
+            self._zooms[slot] = kept * self._zooms[last]
+            self.assign(self.zoom_rows(slot), kept * np.eye(len(self._zooms))[[last]], self.ZOOMS, ZOOM_STEP**2)
         self.window.append(slot)
         self._clone_ns[slot] = self.t_ns
         R, p = self.nav.R, self.nav.p
@@ -119,6 +135,8 @@ class FilterState:
     def marginalise_clone(self, slot: int) -> None:
         self.window.remove(slot)
         self.clear(self.clone_rows(slot))
+        if self._zooms.size:
+            self.clear(self.zoom_rows(slot))
 
     def inflated(self, clone: int, rotation_rad: float, shift_m: float) -> Array:
         """The covariance, with more noise between a clone and the IMU."""
@@ -183,9 +201,9 @@ class FilterState:
         """
         self.remove_block(block)
         at, size = self.IMU_CLONE.start, len(block.sigmas)
-        self.P = np.insert(np.insert(self.P, [at] * size, 0, 0), [at] * size, 0, 1)
+        self._insert_rows(at, size)
         self.rows[block] = slice(at, at + size)
-        self._lay_out_blocks()
+        self._lay_out()
         if pose is None:
             self.values[block] = np.zeros(size)
         else:
@@ -210,7 +228,7 @@ class FilterState:
             self.values.pop(block, None)
             self.frames.pop(block, None)
             self.widened.discard(block)
-            self._lay_out_blocks()
+            self._lay_out()
 
     def propagate_blocks(self, span_s: float) -> None:
         for block, rows in self.rows.items():
@@ -250,7 +268,14 @@ class FilterState:
             covariance = G @ covariance @ G.T
         self.add_noise(self.rows[block], covariance)
 
-    def _lay_out_blocks(self) -> None:
+    def _insert_rows(self, at: int, size: int) -> None:
+        self.P = np.insert(np.insert(self.P, [at] * size, 0, 0), [at] * size, 0, 1)
+
+    def _lay_out(self) -> None:
+        self.ZOOMS = slice(self.CORE.stop, self.CORE.stop + self._zooms.size)
+        self.CLONES = slice(self.ZOOMS.stop, self.ZOOMS.stop + 6 * len(self.p_clones))
+        self.LANDMARKS = slice(self.CLONES.stop, self.CLONES.stop + self.landmarks.size)
+        self.VISUAL = slice(READOUT.start, self.CLONES.stop)  # all that a track's pixels depend on
         stop = self.LANDMARKS.stop
         for block in self.rows:
             self.rows[block] = slice(stop, stop := stop + len(block.sigmas))
@@ -293,6 +318,7 @@ class FilterState:
         self.probes[PROBES] += error[PROBES]
         self.calibration = self.calibration.plus(error[self.CALIBRATION])
         self.R_clones, self.p_clones, *_ = self.clones.plus(error[self.CLONES])
+        self._zooms = self._zooms + error[self.ZOOMS].reshape(self._zooms.shape)
         self.landmarks += error[self.LANDMARKS].reshape(-1, 3)
         self.values = {block: value + error[self.rows[block]] for block, value in self.values.items()}
         self.frames = {block: pose.plus(error[self.rows[block]]) for block, pose in self.frames.items()}

@@ -41,6 +41,8 @@ def constraints(
 ) -> Constraints:
     count, views = observations.seen.shape
     fit = reproject(points, observations)
+    if observations.zoomed:
+        fit = fit._replace(J_optics=np.concatenate([fit.J_optics, fit.J_zoom * np.eye(views)[:, None]], -1))
     last_columns: Array = np.zeros((count, views, 2, 2))
     last_columns[..., 1] = fit.residuals
     if views > clones:

@@ -35,6 +35,7 @@ class Observations(NamedTuple):
     per_readout: Array  # (f, v, 6) the φ and δp that one second more of readout time gives the view
     calibration: Calibration
     noise_px: float
+    zoomed: bool = False  # each clone has a zoom of its own, which has been taken out of the pixels
 
 
 class Points(NamedTuple):
@@ -57,11 +58,20 @@ class Reprojection(NamedTuple):
     J_optics: Array  # (f, v, 2, 1 + k) by the readout time, the lenses and any baseline
     in_front: Array  # (f,) of every view that saw it
 
+    @property
+    def J_zoom(self) -> Array:
+        """(f, v, 2, 1): by the first lens's relative focal length, and so by the zoom of the view's clone."""
+        return self.J_optics[..., 1:2]
+
 
 def observations_of(
     pixels: Array, seen: Array, clones: Clones, calibration: Calibration, noise_px: float
 ) -> Observations:
     """From raw pixels (f, clones, cameras, 2). See "The rolling shutter" in docs/method.md."""
+    *motions, zooms = clones
+    if zooms.size:
+        centre_px = calibration.lenses[0].parameters[2:4]
+        pixels = (centre_px + (pixels - centre_px) / (1 + zooms[..., None])) * seen[..., None]
     bearings_cam, row_fractions = np.zeros((*seen.shape, 3)), np.empty(seen.shape)
     for camera, lens in enumerate(calibration.lenses):
         own = seen[:, :, camera]
@@ -70,7 +80,7 @@ def observations_of(
     T, readouts_s = calibration.T_first_cams, calibration.readouts_s
     by_readout = {
         readout_s: views_at_rows(
-            seen, bearings_cam, row_fractions, readout_s, *clones, T[:, :3, :3], T[:, :3, 3]
+            seen, bearings_cam, row_fractions, readout_s, *motions, T[:, :3, :3], T[:, :3, 3]
         )
         for readout_s in set(readouts_s)
     }
@@ -82,7 +92,7 @@ def observations_of(
         if given.readout_s is not None:
             poses[-1][:, camera :: len(T)] = 0
     views = len(seen), seen.shape[1] * seen.shape[2]
-    return Observations(seen.reshape(views), pixels.reshape(*views, 2), *poses, calibration, noise_px)
+    return Observations(seen.reshape(views), pixels.reshape(*views, 2), *poses, calibration, noise_px, bool(zooms.size))
 
 
 @kernel
@@ -121,7 +131,7 @@ def views_at_rows(
 
 def reproject(points: Points, observations: Observations) -> Reprojection:
     """The lens is linearised at the predicted pixel. At the measured one, noise would pass for zoom."""
-    seen, *views, calibration, noise_px = observations
+    seen, *views, calibration, noise_px, _ = observations
     lenses = [
         (lens.model, lens.parameters, lens_basis(given.lens))
         for lens, given in zip(calibration.lenses, calibration.given.cameras, strict=True)

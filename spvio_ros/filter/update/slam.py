@@ -14,6 +14,7 @@ import numpy as np
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
 from spvio_ros.filter.feature_database import FrameFeatures, find
+from spvio_ros.filter.focus import Focus
 from spvio_ros.filter.pixel_noise import PixelNoise
 from spvio_ros.filter.state.kalman import Measurement, chi_square_limit
 from spvio_ros.filter.state.scale import scale_reading
@@ -34,8 +35,8 @@ class LandmarkUpdate(NamedTuple):
 
 
 class SlamUpdater:
-    def __init__(self, state: FilterState, noise: PixelNoise, config: Config) -> None:
-        self._config, self._noise = config, noise
+    def __init__(self, state: FilterState, noise: PixelNoise, focus: Focus, config: Config) -> None:
+        self._config, self._noise, self._focus = config, noise, focus
         self._state = state
         capacity = len(state.landmarks)
         self.ids = np.full(capacity, _FREE)
@@ -75,12 +76,13 @@ class SlamUpdater:
         pixels, seen = features.pixels[rows, None], features.seen[rows, None]
         observations = observations_of(pixels, seen, state.clones.of([clone]), state.calibration, noise_px)
         fit = reproject(self.points(slots), observations)
+        zoom = state.zoom_rows(clone)
         count, height = len(slots), 2 * observations.seen.shape[1]
         # Moving the anchor moves the point as moving the viewer the other way would.
-        J = np.concatenate([fit.J_optics, fit.J_pose, -fit.J_pose, fit.J_point], -1).reshape(
+        J = np.concatenate([fit.J_optics, fit.J_zoom[..., : len(zoom)], fit.J_pose, -fit.J_pose, fit.J_point], -1).reshape(
             count, height, -1
         )
-        optics = np.broadcast_to(np.r_[state.OPTICS], (count, fit.J_optics.shape[-1]))
+        optics = np.tile(np.r_[state.OPTICS, zoom], (count, 1))
         clones = self._clone_rows(np.full(count, clone)), self._clone_rows(self._anchors[slots])
         columns = np.concatenate([optics, *clones, self._rows(slots)], 1)
         residuals = fit.residuals.reshape(count, height)
@@ -92,9 +94,9 @@ class SlamUpdater:
         block = slice(state.VISUAL.start, state.LANDMARKS.stop)
         H = np.zeros((np.count_nonzero(used), block.stop - block.start))
         H[np.arange(len(H))[:, None], columns[used.nonzero()[0]] - block.start] = J[used]
-        return LandmarkUpdate(
-            [Measurement(H, residuals[used], block, visual=True)], int(passed.sum()), inflations > 1
-        )
+        measurement = Measurement(H, residuals[used], block, visual=True)
+        self._focus.observe(state, measurement, fit.J_zoom.reshape(count, height)[used])
+        return LandmarkUpdate([measurement], int(passed.sum()), inflations > 1)
 
     def add(
         self, ids: Array, points: Points, step: Array, gain: Array, covariance: Array, anchor: int
