@@ -41,7 +41,7 @@ from spvio_ros.sync.sequencer import MAX_IMU_GAP_NS
 _RESUME_PATIENCE = 0.5  # of that at switch-on, since the coasted state knows gravity and the biases
 # How unsure a coasted velocity may be and still be linearised about. At road speed a fraction of it will do,
 # and it holds a scale that a fresh start would lack.
-_SAME_FILTER_SIGMA_M_S, _SAME_FILTER_SPEED_FRACTION = 0.1, 0.2
+_SAME_FILTER_SIGMA_M_S, _SAME_FILTER_SPEED_FRACTION = 0.4, 0.2
 _MAX_UNMEASURED_START_NS = 100_000_000
 _DISAGREEMENT, _NO_IMU = "camera and IMU disagree", "no IMU"
 
