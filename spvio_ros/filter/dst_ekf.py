@@ -34,6 +34,7 @@ from spvio_ros.geometry.rotations import apply, norm
 from spvio_ros.sync.imu_window import ImuWindow, joined
 
 _RECENTRE_M = 100.0
+_GUESSED_WAY_SHARE = 0.2
 _CREEP_M_S = 0.4
 _LOOKING_DOWN = -0.8  # the upward part of the camera's axis
 
@@ -56,6 +57,7 @@ class Filter:
         self.divergence = DivergenceDetector(state.t_ns)
         self._clone_policy = ClonePolicy(config)
         self.scale_guessed = False  # it comes from the usual depth of a scene, and not from the motion
+        self._guess_from_m = state.in_world().p  # the last place at which it was not
         self._priors_ns = self._began_ns = self._blind_ns = state.t_ns
         self.imu: ImuWindow = state.calibration.corrected(frame.imu)  # the samples since the last frame
         self.angular_rate_rad_s = self.imu.gyro_rad_s[-1] - state.nav.gyro_bias
@@ -268,6 +270,11 @@ class Filter:
             if self.scale_guessed and self._keeps_guess():
                 error, measurements = keep_scale(state, error, variance), []
         self._correct(error, measurements, follow_scale=follow_scale)
+        if not self.scale_guessed:
+            if guessed:  # a correction by a large factor mends the way so far only roughly
+                way_m = state.in_world().p - self._guess_from_m
+                state.add_position_noise(_GUESSED_WAY_SHARE**2 * np.outer(way_m, way_m))
+            self._guess_from_m = state.in_world().p
         return error
 
     def _keeps_guess(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
+from spvio_ros.filter.noise_floor import NoiseFloor
 from spvio_ros.filter.state.calibration import MOUNT_PROBE, NOISE_PROBES, PROBES
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.sensors.rig import ImuNoise
@@ -98,11 +99,23 @@ class ImuNoiseEstimator:
         self._adding, self._waiting = NOISE_PROBES
         self._probe_began_ns = 0
         self._allan = _AllanVariance()
+        self._floor = NoiseFloor()
+
+    def observe(self, imu: ImuWindow) -> None:
+        """With each frame's samples."""
+        if self._learning:
+            self._floor.observe(imu)
+
+    @property
+    def density(self) -> Array:
+        """The white noise that is assumed now."""
+        return np.maximum(self.white_density, self._floor.density)
 
     def added_to(self, imu: ImuWindow) -> ImuWindow:
         """The samples, with the learnt noise beyond the least among their extra noise."""
         values = imu.values.copy()
-        values[:, EXTRA_NOISE] = np.sqrt(values[:, EXTRA_NOISE] ** 2 + self.white_density**2 - self._least**2)
+        variances = np.maximum(values[:, EXTRA_NOISE] ** 2 + self.white_density**2, self._floor.density**2)
+        values[:, EXTRA_NOISE] = np.sqrt(variances - self._least**2)
         return ImuWindow(imu.t_ns, values)
 
     def probe(self, span_s: float) -> tuple[slice, Array]:

@@ -42,7 +42,7 @@ class SensorModels:
     def imu_density(self, imu: ImuWindow) -> Array:
         """The white noise of the gyro and the accelerometer, with what faulty samples add to it."""
         in_window = np.hypot(self.imu.white_density, imu.values[:, EXTRA_NOISE].mean(0))
-        return np.maximum(in_window, self.imu_noise.white_density)
+        return np.maximum(in_window, self.imu_noise.density)
 
     def warnings(self) -> list[str]:
         return [line for source in (self.focus, *self.aids) for line in source.warnings()]

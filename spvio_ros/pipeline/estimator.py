@@ -81,6 +81,7 @@ class Estimator:
         self._begin(frame)
         offset_s = self.filter.state.calibration.time_offset_s if self.filter else self._rig.time_offset_s
         hand_out(self._sensors.aids, frame.aiding, frame.t_ns + round(offset_s * 1e9))
+        self._sensors.imu_noise.observe(frame.imu)
         self._check_health(frame)
         if not frame.skipped:
             self._detect_dropout(frame)
