@@ -23,6 +23,7 @@ from spvio_ros.filter.state.scale import (
     GUESSED_SCALE_SIGMA,
     USABLE_SCALE_SIGMA,
     keep_scale,
+    scale_reading,
     scale_variance,
 )
 from spvio_ros.filter.state.state import FilterState
@@ -34,7 +35,7 @@ from spvio_ros.geometry.rotations import apply, norm
 from spvio_ros.sync.imu_window import ImuWindow, joined
 
 _RECENTRE_M = 100.0
-_GUESSED_WAY_SHARE = 0.2
+_GUESSED_WAY_SHARE = 0.3
 _CREEP_M_S = 0.4
 _LOOKING_DOWN = -0.8  # the upward part of the camera's axis
 
@@ -57,7 +58,7 @@ class Filter:
         self.divergence = DivergenceDetector(state.t_ns)
         self._clone_policy = ClonePolicy(config)
         self.scale_guessed = False  # it comes from the usual depth of a scene, and not from the motion
-        self._guess_from_m = state.in_world().p  # the last place at which it was not
+        self._guessed_way_m = np.zeros(3)  # travelled meanwhile
         self._priors_ns = self._began_ns = self._blind_ns = state.t_ns
         self.imu: ImuWindow = state.calibration.corrected(frame.imu)  # the samples since the last frame
         self.angular_rate_rad_s = self.imu.gyro_rad_s[-1] - state.nav.gyro_bias
@@ -104,6 +105,7 @@ class Filter:
         self._windows.append(self.imu)
         while state.t_ns - self._windows[0].t_ns[-1] > MAX_PAST_NS:
             self._windows.popleft()
+        self._guessed_way_m = self.scale_guessed * (self._guessed_way_m + state.nav.v * self.imu.t_s[-1])
         state.propagate_blocks(self.imu.t_s[-1])
         if self._config.estimate_time_offset:
             state.add_noise(TIME_OFFSET, self._config.time_offset_walk**2 * self.imu.t_s[-1])
@@ -267,14 +269,12 @@ class Filter:
             return np.zeros(len(state.P))
         if guessed:
             self.scale_guessed = self.scale_sigma > USABLE_SCALE_SIGMA
-            if self.scale_guessed and self._keeps_guess():
+            if not self.scale_guessed:  # so large a correction mends the way so far only roughly
+                way_m = self._guessed_way_m * max(1 + scale_reading(state) @ error, 1)
+                state.add_position_noise(_GUESSED_WAY_SHARE**2 * np.outer(way_m, way_m))
+            elif self._keeps_guess():
                 error, measurements = keep_scale(state, error, variance), []
         self._correct(error, measurements, follow_scale=follow_scale)
-        if not self.scale_guessed:
-            if guessed:  # a correction by a large factor mends the way so far only roughly
-                way_m = state.in_world().p - self._guess_from_m
-                state.add_position_noise(_GUESSED_WAY_SHARE**2 * np.outer(way_m, way_m))
-            self._guess_from_m = state.in_world().p
         return error
 
     def _keeps_guess(self) -> bool:
