@@ -28,6 +28,7 @@ from spvio_ros.filter.state.scale import (
 )
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.filter.stillness import StillFeatures
+from spvio_ros.filter.unproven_scale import UnprovenScale
 from spvio_ros.filter.update.msckf import MsckfUpdater, TrackUpdate
 from spvio_ros.filter.update.slam import LandmarkUpdate, SlamUpdater
 from spvio_ros.frontend.tracked_frame import TrackedFrame
@@ -59,6 +60,7 @@ class Filter:
         self._clone_policy = ClonePolicy(config)
         self.scale_guessed = False  # it comes from the usual depth of a scene, and not from the motion
         self._guessed_way_m = np.zeros(3)  # travelled meanwhile
+        self.unproven = UnprovenScale()
         self._priors_ns = self._began_ns = self._blind_ns = state.t_ns
         self.imu: ImuWindow = state.calibration.corrected(frame.imu)  # the samples since the last frame
         self.angular_rate_rad_s = self.imu.gyro_rad_s[-1] - state.nav.gyro_bias
@@ -106,6 +108,7 @@ class Filter:
         while state.t_ns - self._windows[0].t_ns[-1] > MAX_PAST_NS:
             self._windows.popleft()
         self._guessed_way_m = self.scale_guessed * (self._guessed_way_m + state.nav.v * self.imu.t_s[-1])
+        self.unproven.advance(state.nav.v, self.imu.t_s[-1], self._past, proven=self.aided or self.at_rest)
         state.propagate_blocks(self.imu.t_s[-1])
         if self._config.estimate_time_offset:
             state.add_noise(TIME_OFFSET, self._config.time_offset_walk**2 * self.imu.t_s[-1])

@@ -29,6 +29,7 @@ def estimate_of(source: Filter, frame: TrackedFrame, **fields: Any) -> Estimate:
     P = state.P[NAV, NAV] + (
         guessed_scale_covariance(state) if source.scale_guessed and not source.at_rest else 0
     )
+    P = P + source.unproven.covariance(state.nav.v)
     rate = source.angular_rate_rad_s, source.sensors.imu.rate_variance(source.imu)
     return Estimate(
         t_ns=frame.t_ns,

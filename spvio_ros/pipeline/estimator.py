@@ -291,6 +291,7 @@ class Estimator:
             start.scale_sigma > GUESSED_SCALE_SIGMA and self._config.error_model == "dst_scale"
         )
         if start.depth_m:
+            fresh.unproven.begin(start.scale_sigma, start.state.nav.v, self._config)
             fresh.tracks.scene_inverse_depth = 1 / start.depth_m
 
     def _prior(self) -> Prior:
