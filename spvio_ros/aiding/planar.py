@@ -12,6 +12,8 @@ from spvio_ros.sensors.rig import Rig
 
 FLOOR = Block("floor", (0.002, 0.002, 0, 0, 0, 0), widening=30, is_frame=True)
 _HEIGHT_SIGMA_M, _GATE_SIGMAS = 0.02, 5.0
+_ONE_CHANGE_NS = 10_000_000_000  # changes of height that follow each other so soon are one event
+_NOT_FLAT = "The rig changed its height, though planar is set. Switch it off unless the floor is flat."
 
 
 def height_above_floor(state: FilterState) -> Measurement:
@@ -21,6 +23,10 @@ def height_above_floor(state: FilterState) -> Measurement:
 
 class Planar(Aid):
     period_ns = 500_000_000
+
+    def __init__(self, rig: Rig, config: Config) -> None:
+        super().__init__(rig, config)
+        self._quiet_until_ns = 0
 
     @classmethod
     def is_used(cls, rig: Rig, config: Config) -> bool:
@@ -32,10 +38,8 @@ class Planar(Aid):
             level = height_above_floor(state)
             if chi_square(state.P, level) < _GATE_SIGMAS**2:
                 return [level]
-            self.report(  # a ramp or a lift has led to another floor
-                state.t_ns,
-                "floor",
-                "The rig changed its height, though planar is set. Switch it off unless the floor is flat.",
-            )
+            if state.t_ns >= self._quiet_until_ns:  # a ramp or a lift has led to another floor
+                self.report(state.t_ns, "floor", _NOT_FLAT)
+            self._quiet_until_ns = state.t_ns + _ONE_CHANGE_NS
         state.add_block(FLOOR, Pose(I3, state.nav.p))
         return []

@@ -87,7 +87,7 @@ class Recovery:
             start.state.marginalise_imu_clone()
 
     @contextmanager
-    def smoothly(self, state: FilterState) -> Iterator[None]:
+    def keeping_odom_continuous(self, state: FilterState) -> Iterator[None]:
         """Around an update: just after a gap, its step goes to `map` and not to `odom`."""
         if not self._settling:
             yield

@@ -60,7 +60,7 @@ class Filter:
         self._clone_policy = ClonePolicy(config)
         self.scale_guessed = False  # it comes from the usual depth of a scene, and not from the motion
         self._guessed_way_m = np.zeros(3)  # travelled meanwhile
-        self.unproven = UnprovenScale()
+        self.unproven_scale = UnprovenScale()
         self._priors_ns = self._began_ns = self._blind_ns = state.t_ns
         self.imu: ImuWindow = state.calibration.corrected(frame.imu)  # the samples since the last frame
         self.angular_rate_rad_s = self.imu.gyro_rad_s[-1] - state.nav.gyro_bias
@@ -108,7 +108,9 @@ class Filter:
         while state.t_ns - self._windows[0].t_ns[-1] > MAX_PAST_NS:
             self._windows.popleft()
         self._guessed_way_m = self.scale_guessed * (self._guessed_way_m + state.nav.v * self.imu.t_s[-1])
-        self.unproven.advance(state.nav.v, self.imu.t_s[-1], self._past, proven=self.aided or self.at_rest)
+        self.unproven_scale.advance(
+            state.nav.v, self.imu.t_s[-1], self._past, proven=self.aided or self.at_rest
+        )
         state.propagate_blocks(self.imu.t_s[-1])
         if self._config.estimate_time_offset:
             state.add_noise(TIME_OFFSET, self._config.time_offset_walk**2 * self.imu.t_s[-1])
@@ -121,7 +123,7 @@ class Filter:
         if (correction := widen_refuted_baseline(self.state)) is not None:
             self._correct(correction, [])
         self._decide_rest(self.sensors.still_features)
-        self._apply(self._aiding_measurements(), follow_scale=not self.rest.holding)
+        self._apply(self._run_aids(), follow_scale=not self.rest.holding)
         often = self.tracks.on_road or self.state.t_ns - self._blind_ns < _RESUMING_NS
         if features and not self.rest.holding and self._clone_policy.due(self.state, features, often=often):
             self._update_with_clone(frame, features)
@@ -130,7 +132,7 @@ class Filter:
         """Without vision, the aids go on."""
         self._blind_ns = self.state.t_ns
         self._decide_rest(None)
-        self._apply(self._aiding_measurements(), follow_scale=not self.rest.holding)
+        self._apply(self._run_aids(), follow_scale=not self.rest.holding)
         self.sensors.imu_noise.forget_probes(self.state)
 
     def end_tracks(self) -> None:
@@ -225,8 +227,8 @@ class Filter:
             self.landmarks.clear()
             self.tracks.database.forget()
 
-    def _aiding_measurements(self) -> list[Measurement]:
-        """Of the aids that are due. Those that must not move `odom` take effect here."""
+    def _run_aids(self) -> list[Measurement]:
+        """Of those that are due: applies the measurements that must not move `odom`, and returns the rest."""
         state = self.state
         measurements: list[Measurement] = []
         if (correction := widen_refuted_block(state)) is not None:
@@ -238,7 +240,7 @@ class Filter:
             if span_ns <= 0:
                 continue
             own = aid.measure(Instant(state, span_ns * 1e-9, self._past, self.rest))
-            if state.rows != layout:
+            if any(state.rows.get(block) != rows for block, rows in layout.items()):
                 measurements = []  # their columns have moved
             if aid.moves_odom:
                 measurements += own

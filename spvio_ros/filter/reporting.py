@@ -29,12 +29,12 @@ def estimate_of(source: Filter, frame: TrackedFrame, **fields: Any) -> Estimate:
     P = state.P[NAV, NAV] + (
         guessed_scale_covariance(state) if source.scale_guessed and not source.at_rest else 0
     )
-    P = P + source.unproven.covariance(state.nav.v)
+    P = P + source.unproven_scale.covariance(state.nav.v)
     rate = source.angular_rate_rad_s, source.sensors.imu.rate_variance(source.imu)
     return Estimate(
         t_ns=frame.t_ns,
         time_offset_s=(state.t_ns - frame.t_ns) * 1e-9,  # as it was before this frame's update
-        features=0 if frame.loss and not frame.skipped else max(len(tracks.ids) for tracks in frame.tracks),
+        features=0 if frame.lost else max(len(tracks.ids) for tracks in frame.tracks),
         at_rest=source.at_rest,
         scale_known=source.at_rest or _scale_known(state.nav.v, P[VEL, VEL]),
         imu_noise_density=source.sensors.imu_density(source.imu),

@@ -32,7 +32,7 @@ class TrackedFrame:
     """A `Step` with its features. `loss` tells three kinds apart.
 
     It is None for a frame that was tracked, `SKIPPED` for one that had too little motion to be worth that,
-    and else the cause of a loss of vision. So a true `loss` is no fault unless `skipped` is false.
+    and else the cause of a loss of vision.
     """
 
     t_ns: int
@@ -51,6 +51,10 @@ class TrackedFrame:
     def skipped(self) -> bool:
         """If so, `tracks` are those of the last frame that was tracked, and measure nothing."""
         return self.loss == SKIPPED
+
+    @property
+    def lost(self) -> bool:
+        return bool(self.loss) and not self.skipped
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,15 +99,15 @@ class Estimator:
         elif frame.skipped and self.mode is Mode.TRACKING:  # no features, but rest and the aids go on
             self._update(frame)
 
-        estimate = self._conclude(frame, began_s)
+        estimate = self._make_estimate(frame, began_s)
         updated = self.filter if self.mode is Mode.TRACKING and not frame.loss else None
         self._review.add(frame, estimate, updated)
         return estimate
 
-    def _conclude(self, frame: TrackedFrame, began_s: float) -> Estimate | None:
+    def _make_estimate(self, frame: TrackedFrame, began_s: float) -> Estimate | None:
         if not self.filter or self.mode is Mode.WITHOUT_IMU:
             return None
-        tracking = self.mode is Mode.TRACKING and (frame.skipped or not frame.loss)
+        tracking = self.mode is Mode.TRACKING and not frame.lost
         if not tracking and self.mode is not Mode.RESTARTING:
             self.filter.coast()
         self._record(self.filter, frame)
@@ -219,7 +219,7 @@ class Estimator:
             recovery.dismiss()
         elif self.mode in (Mode.TRACKING, Mode.COASTING):
             if detector.lost_frames == 2:  # tracks outlast one bad frame
-                with recovery.smoothly(self.filter.state):
+                with recovery.keeping_odom_continuous(self.filter.state):
                     self.filter.end_tracks()
                 recovery.suspect(self.filter.state)
                 self._seen_speed_m_s = float(norm(self.filter.state.nav.v))
@@ -249,7 +249,7 @@ class Estimator:
 
     def _update(self, frame: TrackedFrame) -> None:
         assert self.filter
-        with self._recovery.smoothly(self.filter.state):
+        with self._recovery.keeping_odom_continuous(self.filter.state):
             self.filter.update(frame)
         self._checkpoints.note(self.filter.state, self.filter.agreed_ns)
         if self.filter.rest.left_lift:
@@ -287,11 +287,10 @@ class Estimator:
         fresh = self._adopt(start.state, frame)
         if start.at_rest:
             fresh.rest.begin(fresh.imu)
-        fresh.scale_guessed = (
-            start.scale_sigma > GUESSED_SCALE_SIGMA and self._config.error_model == "dst_scale"
-        )
+        if self._config.error_model == "dst_scale":
+            fresh.scale_guessed = start.scale_sigma > GUESSED_SCALE_SIGMA
+            fresh.unproven_scale.begin(start.scale_sigma, start.state.nav.v, self._config)
         if start.depth_m:
-            fresh.unproven.begin(start.scale_sigma, start.state.nav.v, self._config)
             fresh.tracks.scene_inverse_depth = 1 / start.depth_m
 
     def _prior(self) -> Prior:

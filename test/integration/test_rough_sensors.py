@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from core_bench import run, stamp_ns
-from rough_runs import ROOM, ROVER, RoughRun, with_imu
+from rough_runs import ROOM, ROVER, RoughRun, with_imu, with_tracks
 
 from spvio_ros import Config, ImuNoise, State
 from spvio_ros.geometry.rotations import exp, norm
@@ -78,6 +78,19 @@ def test_a_rolling_shutter_with_a_late_clock_and_a_strong_accelerometer(given):
     assert found.odometry.rig.cameras[0].readout_s == pytest.approx(0.03, abs=0 if given else 0.002)
     assert found.odometry.rig.time_offset_s == pytest.approx(-0.048, abs=0.002)
     assert found.worst_m < 0.12 and found.honest and not found.odometry.dropouts
+
+
+@pytest.mark.parametrize("zoom", [0.015, 0.04])
+def test_a_focus_that_moves_is_followed_and_named(flight, zoom):
+    centre_px = LENS.parameters[2:4]
+
+    def refocused(t_s, tracks):
+        excess = zoom * np.interp(t_s, [4, 4.3, 6.5, 6.8, 9, 9.3], [0, 1, 1, -0.7, -0.7, 0.4])
+        return tracks._replace(pixels=centre_px + (1 + excess) * (tracks.pixels - centre_px))
+
+    found = RoughRun(flight, with_tracks(flight.events(), refocused))
+    assert found.worst_m < 0.08 and found.honest and found.odometry.reliable
+    assert [warning[:24] for warning in found.odometry.warnings] == ["The focal length changes"]
 
 
 def test_an_uncalibrated_imu(flight):

@@ -59,15 +59,30 @@ def test_an_imu_at_10_hz_keeps_a_walkers_scale():
     assert found.honest
 
 
-def test_a_stereo_baseline_that_is_a_tenth_too_long_is_found_and_named():
+@pytest.mark.parametrize("factor", [1.1, 2.0, 0.6])
+def test_a_wrong_stereo_baseline_is_found_and_named_before_it_has_cost_much(factor):
     simulation = simulate(replace(ROOM, points=40), stereo=True, duration_s=12)
     left, right = simulation.rig.cameras
-    too_far = replace(right, T_imu_cam=right.T_imu_cam + 0.1 * (right.T_imu_cam - left.T_imu_cam))
-    found = RoughRun(simulation, rig=replace(simulation.rig, cameras=(left, too_far)))
+    wrong = replace(right, T_imu_cam=left.T_imu_cam + factor * (right.T_imu_cam - left.T_imu_cam))
+    found = RoughRun(simulation, rig=replace(simulation.rig, cameras=(left, wrong)))
     left, right = found.odometry.rig.cameras
     assert norm((right.T_imu_cam - left.T_imu_cam)[:3, 3]) == pytest.approx(ROOM.baseline_m, rel=0.025)
-    assert found.warns_of("The stereo baseline is 0.121 m")
+    assert found.warns_of(f"The stereo baseline is {factor * ROOM.baseline_m:.4g} m")
     assert np.median(speed_ratios(simulation, found.estimates[-30:])) == pytest.approx(1, abs=0.03)
+    assert norm(found.errors_m[-1]) < 0.05 and found.odometry.reliable
+
+
+def test_a_car_that_starts_at_a_steady_speed_owns_up_to_its_scale_until_it_brakes():
+    def cruise_then_brake(t_s):
+        along_m = 14 * t_s - 3.0 * np.logaddexp(0, 2 * (t_s - 8)) ** 2 / 8
+        wobble_m = 0.01 * np.sin(t_s[:, None] * [0, 4.1, 5.3])
+        return np.outer(along_m, [1, 0, 0]) + wobble_m, np.tile(np.eye(3), (len(t_s), 1, 1))
+
+    found = RoughRun(simulate(sparse("car", poses=cruise_then_brake), duration_s=11.5))
+    speeds_m_s = norm(found.column("velocity_m_s"))
+    sigmas_m_s = np.sqrt(found.column("twist_covariance")[:, :3, :3].trace(0, 1, 2))
+    assert (sigmas_m_s > 0.9 * speeds_m_s)[found.t_s < 7].all()
+    assert found.estimates[-1].scale_known and found.honest
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +151,6 @@ odometry = Odometry(simulation.rig, initial_state=simulation.state_at(FIRST_FRAM
 
 def work():
     threading.main_thread().join()
-    print(sum(len(odometry.add(event)) for event in simulation.events()), odometry.warnings)
 
 threading.Thread(target=work).start()
 """

@@ -86,7 +86,9 @@ class FilterState:
 
     @property
     def clones(self) -> Clones:
-        return Clones(self.R_clones, self.p_clones, self._clone_motions[0], self._clone_motions[1], self._zooms)
+        return Clones(
+            self.R_clones, self.p_clones, self._clone_motions[0], self._clone_motions[1], self._zooms
+        )
 
     def clone_rows(self, slot: int) -> slice:
         return slice(self.CLONES.start + 6 * slot, self.CLONES.start + 6 * slot + 6)
@@ -111,7 +113,9 @@ class FilterState:
         if self._zooms.size and self.window:
             kept, last = np.sqrt(1 - (ZOOM_STEP / _ZOOM_SIGMA) ** 2), self.window[-1]
             self._zooms[slot] = kept * self._zooms[last]
-            self.assign(self.zoom_rows(slot), kept * np.eye(len(self._zooms))[[last]], self.ZOOMS, ZOOM_STEP**2)
+            self.assign(
+                self.zoom_rows(slot), kept * np.eye(len(self._zooms))[[last]], self.ZOOMS, ZOOM_STEP**2
+            )
         self.window.append(slot)
         self._clone_ns[slot] = self.t_ns
         R, p = self.nav.R, self.nav.p

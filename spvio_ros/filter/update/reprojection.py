@@ -92,7 +92,9 @@ def observations_of(
         if given.readout_s is not None:
             poses[-1][:, camera :: len(T)] = 0
     views = len(seen), seen.shape[1] * seen.shape[2]
-    return Observations(seen.reshape(views), pixels.reshape(*views, 2), *poses, calibration, noise_px, bool(zooms.size))
+    return Observations(
+        seen.reshape(views), pixels.reshape(*views, 2), *poses, calibration, noise_px, bool(zooms.size)
+    )
 
 
 @kernel

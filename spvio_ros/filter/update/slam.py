@@ -79,9 +79,9 @@ class SlamUpdater:
         zoom = state.zoom_rows(clone)
         count, height = len(slots), 2 * observations.seen.shape[1]
         # Moving the anchor moves the point as moving the viewer the other way would.
-        J = np.concatenate([fit.J_optics, fit.J_zoom[..., : len(zoom)], fit.J_pose, -fit.J_pose, fit.J_point], -1).reshape(
-            count, height, -1
-        )
+        J = np.concatenate(
+            [fit.J_optics, fit.J_zoom[..., : len(zoom)], fit.J_pose, -fit.J_pose, fit.J_point], -1
+        ).reshape(count, height, -1)
         optics = np.tile(np.r_[state.OPTICS, zoom], (count, 1))
         clones = self._clone_rows(np.full(count, clone)), self._clone_rows(self._anchors[slots])
         columns = np.concatenate([optics, *clones, self._rows(slots)], 1)

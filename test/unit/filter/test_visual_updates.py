@@ -10,6 +10,7 @@ from core_bench import assert_close, slopes, state_with_clones
 
 from spvio_ros import Camera, Config, Rig
 from spvio_ros.filter.feature_database import FrameFeatures
+from spvio_ros.filter.focus import Focus
 from spvio_ros.filter.pixel_noise import PixelNoise
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.update import pose_only
@@ -77,12 +78,12 @@ class Scene:
         return self.pixels + np.random.default_rng(0).normal(0, sigma_px, self.pixels.shape)
 
     def landmarks(self, pixels, anchor):
-        observations, landmarks = (
+        observations, rig, config = (
             self.observations(pixels),
-            SlamUpdater(
-                self.state, PixelNoise(Rig(cameras=self.cameras), Config()), Config(landmark_slide=0)
-            ),
+            Rig(cameras=self.cameras),
+            Config(landmark_slide=0),
         )
+        landmarks = SlamUpdater(self.state, PixelNoise(rig, config), Focus(rig, config), config)
         points = pose_only_point(observations)
         tracks = pose_only.constraints(points, observations, CLONES)
         errors = tracks.point_step, tracks.point_gain, tracks.point_covariance
@@ -155,6 +156,20 @@ def test_the_reprojection_jacobians(cameras, nearness):
             assert not fit.J_optics[used][..., column].any()
             continue
         assert_close(fit.J_optics[used][..., column], by_optics[used][..., column], 1e-4)
+
+
+def test_a_tracks_jacobian_by_each_clones_zoom():
+    scene = Scene((FIRST,))
+    scene.state.free_zoom()
+    points, zooms = pose_only_point(scene.observations(scene.pixels)), np.r_[scene.state.ZOOMS]
+
+    def constraints(error):
+        moved = scene.moved(np.pad(error, (0, 6 * CLONES)))
+        return pose_only.constraints(points, scene.observations(scene.pixels, moved), CLONES)
+
+    H = constraints(np.zeros(CLONES)).H[..., zooms - scene.state.VISUAL.start]
+    assert np.abs(H).max() > 10
+    assert_close(H, slopes(lambda error: -constraints(error).residuals, CLONES), 1e-4)
 
 
 @RIGS
