@@ -159,7 +159,7 @@ class CalibrationSettings:
     )
     imu_scale_sigma: float = _advanced(
         0.003,
-        "How far the IMU's scales and axes may be off at first, and thrice that for the gyro's scales; 0 fixes them.",
+        "How far the IMU's scales and axes may be off at first (the gyro's scales, thrice); 0 fixes them.",
         limits=(0, 0.1),
     )
     time_offset_walk: float = _advanced(

@@ -21,8 +21,8 @@ from spvio_ros.filter.state.navigation import PHI
 from spvio_ros.filter.state.priors import widen_refuted_baseline, widen_refuted_block, widen_refuted_prior
 from spvio_ros.filter.state.scale import (
     GUESSED_SCALE_SIGMA,
-    USABLE_SCALE_SIGMA,
     keep_scale,
+    scale_is_usable,
     scale_reading,
     scale_variance,
 )
@@ -273,7 +273,7 @@ class Filter:
             self.divergence.diverged = True
             return np.zeros(len(state.P))
         if guessed:
-            self.scale_guessed = self.scale_sigma > USABLE_SCALE_SIGMA
+            self.scale_guessed = not scale_is_usable(state)
             if not self.scale_guessed:  # so large a correction mends the way so far only roughly
                 way_m = self._guessed_way_m * max(1 + scale_reading(state) @ error, 1)
                 state.add_position_noise(_GUESSED_WAY_SHARE**2 * np.outer(way_m, way_m))

@@ -45,4 +45,4 @@ class SensorModels:
         return np.maximum(in_window, self.imu_noise.density)
 
     def warnings(self) -> list[str]:
-        return [line for source in (self.focus, *self.aids) for line in source.warnings()]
+        return [*self.focus.warnings(), *(line for aid in self.aids for line in aid.warnings())]

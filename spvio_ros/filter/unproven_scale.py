@@ -32,7 +32,7 @@ class UnprovenScale:
         self, velocity_m_s: Array, span_s: float, past: Callable[[float], Past], *, proven: bool
     ) -> None:
         if self._way_m is not None:
-            proven = proven or norm(past(_SPAN_S).v[0] - velocity_m_s) > _PROOF_M_S
+            proven = proven or bool(norm(past(_SPAN_S).v[0] - velocity_m_s) > _PROOF_M_S)
             self._way_m = None if proven else self._way_m + velocity_m_s * span_s
 
     def covariance(self, velocity_m_s: Array) -> Array | float:

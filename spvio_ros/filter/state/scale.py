@@ -30,6 +30,7 @@ _KNOWN_SCALE_SIGMA = 0.025
 _MAX_LOG_SIGMA = 1.2  # of a guess
 _MIN_CLONES = 4
 _MIN_BASELINE_M = 0.01  # a window shorter than this has no scale to speak of
+_MIN_SPREAD_M = 5 * _MIN_BASELINE_M
 _MAX_SHRINKAGE = 0.5  # of the scene, in one update
 # Bounds on the reverse regression's step against outliers, in the scale's σ and in its variance.
 _MAX_STEP_SIGMAS, _MAX_STEP_VARIANCES, _MAX_KNOWN_STEP_VARIANCES = 0.25, 30.0, 15.0
@@ -56,6 +57,13 @@ def scale_variance(state: FilterState) -> float:
         return 0.0
     reading = scale_reading(state)
     return float(reading @ state.P @ reading)
+
+
+def scale_is_usable(state: FilterState) -> bool:
+    """Whether an EKF can refine it. A window that has hardly moved has no scale, however sure it is."""
+    centres_m = state.p_clones[state.window]
+    spread_m = np.linalg.norm(centres_m - centres_m.mean(0))
+    return bool(spread_m > _MIN_SPREAD_M and scale_variance(state) < USABLE_SCALE_SIGMA**2)
 
 
 def follow_scale(state: FilterState, error: Array, measurements: Sequence[Measurement]) -> Array:

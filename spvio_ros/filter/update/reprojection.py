@@ -68,7 +68,7 @@ def observations_of(
     pixels: Array, seen: Array, clones: Clones, calibration: Calibration, noise_px: float
 ) -> Observations:
     """From raw pixels (f, clones, cameras, 2). See "The rolling shutter" in docs/method.md."""
-    *motions, zooms = clones
+    motions, zooms = clones[:4], clones.zooms
     if zooms.size:
         centre_px = calibration.lenses[0].parameters[2:4]
         pixels = (centre_px + (pixels - centre_px) / (1 + zooms[..., None])) * seen[..., None]
