@@ -59,10 +59,8 @@ def start_in_motion(window: Window, sensors: SensorModels, prior: Prior, config:
     """None if most points lie behind the cameras."""
     nav, centres_m, depth_m = first_guess(window, sensors.imu, prior)
     calibration, noise_px = prior.calibration, sensors.pixel_noise.sigma_px
-    velocity_imu, speed_sigma_m_s = window.velocity or (
-        prior.velocity_imu_m_s,
-        prior.speed_sigma_m_s,
-    )
+    aided = window.velocity if depth_m else None  # wrong wheels would refute a pair's baseline
+    velocity_imu, speed_sigma_m_s = aided or (prior.velocity_imu_m_s, prior.speed_sigma_m_s)
     P = prior.covariance(speed_sigma_m_s**2 * I3)
     level = replace(nav, gyro_bias=prior.biases[GYRO])
     free_slots = config.max_clones + 1 - len(window.stamps_ns)
