@@ -217,8 +217,8 @@ class Filter:
             return
         sensors, rest = self.sensors, self.rest
         vetoed = any(aid.refutes_rest for aid in sensors.aids)
-        if view:
-            sensors.imu_noise.learn_at_rest(self.imu if view.still and not vetoed else None)
+        if view and view.still and not vetoed:
+            sensors.imu_noise.expect_change()
         suggested = any(aid.suggests_rest for aid in sensors.aids)
         rest.decide(view, self.imu, self._recent_imu, suggested=suggested, vetoed=vetoed)
         if rest.holding:

@@ -17,7 +17,7 @@ from spvio_ros.filter.noise_floor import NoiseFloor
 from spvio_ros.filter.state.calibration import MOUNT_PROBE, NOISE_PROBES, PROBES
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.sensors.rig import ImuNoise
-from spvio_ros.sync.imu_window import ACCEL, EXTRA_NOISE, ImuWindow
+from spvio_ros.sync.imu_window import EXTRA_NOISE, ImuWindow
 
 # What real IMUs have, from tactical grade to the cheapest, with room for the customary padding.
 _PLAUSIBLE = {
@@ -38,7 +38,6 @@ _PROBE_NS = 250_000_000
 # Of the logarithm of a noise's variance: the variance at first, and that gained with each probe.
 _FIRST_SPREAD, _SPREAD_DRIFT = 1.0, 0.02
 _MAX_RATIO = 30.0  # of the variance that one probe may claim, over the present one
-_ALLAN_SPAN_S, _ALLAN_GAIN = 0.14, 0.3
 
 
 def _odd_names(noise: ImuNoise) -> list[str]:
@@ -98,7 +97,6 @@ class ImuNoiseEstimator:
         self._variances = np.zeros(PROBES.stop)  # by row of the error vector, as they would be with no update
         self._adding, self._waiting = NOISE_PROBES
         self._probe_began_ns = 0
-        self._allan = _AllanVariance()
         self._floor = NoiseFloor()
 
     def observe(self, imu: ImuWindow) -> None:
@@ -144,15 +142,9 @@ class ImuNoiseEstimator:
         self._adding, self._waiting = self._waiting, self._adding
         self._probe_began_ns = state.t_ns
 
-    def learn_at_rest(self, imu: ImuWindow | None) -> None:
-        """From the samples since the last frame, or None in motion.
-
-        Rest says how poor the IMU is at least, but not how good it is in motion.
-        """
-        density = self._allan.density(imu)
-        if imu is not None and self._learning:
-            self._set_density(np.maximum(self.white_density, density))
-            self._spreads[:] = _FIRST_SPREAD
+    def expect_change(self) -> None:
+        """At rest, since the motion that follows may bring any noise."""
+        self._spreads[:] = _FIRST_SPREAD
 
     def forget_probes(self, state: FilterState) -> None:
         """For a fresh filter, and whenever no visual updates will follow."""
@@ -186,28 +178,3 @@ class ImuNoiseEstimator:
     def _forget(self, state: FilterState, rows: Array | slice) -> None:
         state.clear(rows)
         state.probes[rows] = self._variances[rows] = 0
-
-
-class _AllanVariance:
-    """Of successive short spans at rest."""
-
-    def __init__(self) -> None:
-        self._sum, self._span_s = np.zeros(6), 0.0
-        self._last_mean: Array | None = None
-        self._squared_density = np.zeros(6)
-
-    def density(self, imu: ImuWindow | None) -> Array:
-        """A lift pushes along one axis and rotors shake all three, so each sensor's middle axis counts."""
-        if imu is None:
-            self._sum[:], self._span_s, self._last_mean = 0, 0.0, None
-            return np.zeros(2)
-        self._sum += np.diff(imu.t_s) @ (imu.values[1:, : ACCEL.stop] + imu.values[:-1, : ACCEL.stop]) / 2
-        self._span_s += imu.t_s[-1]
-        if self._span_s < _ALLAN_SPAN_S:
-            return np.zeros(2)
-        mean = self._sum / self._span_s
-        if self._last_mean is not None:
-            latest = 0.5 * self._span_s * (mean - self._last_mean) ** 2
-            self._squared_density += _ALLAN_GAIN * (latest - self._squared_density)
-        self._sum[:], self._span_s, self._last_mean = 0, 0.0, mean
-        return np.sqrt(np.sort(self._squared_density.reshape(2, 3))[:, 1])
