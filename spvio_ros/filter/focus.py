@@ -27,7 +27,7 @@ class Focus:
     def __init__(self, rig: Rig, config: Config) -> None:
         self._possible = config.estimate_intrinsics and len(rig.cameras) == 1
         self.moves = False
-        self._largest_change = 0.0  # within a window, of those that are beyond doubt
+        self.largest_change = 0.0  # within a window, of those that are beyond doubt
 
     def observe(self, state: FilterState, landmarks: Measurement, per_zoom: Array) -> None:
         """Before an update with landmarks. `per_zoom` is what a unit zoom does to its residuals."""
@@ -46,7 +46,7 @@ class Focus:
             change = abs(float(np.diff(state.clones.zooms[ends, 0])[0]))
             variance = [1, -1] @ state.P[np.ix_(rows, rows)] @ [1, -1]
             if change > _PLAIN_SPREAD and change**2 > _PLAIN_SIGMAS**2 * variance:
-                self._largest_change = max(self._largest_change, change)
+                self.largest_change = max(self.largest_change, change)
 
     def warnings(self) -> list[str]:
-        return [_MOVES.format(self._largest_change)] if self._largest_change else []
+        return [_MOVES.format(self.largest_change)] if self.largest_change else []

@@ -19,6 +19,7 @@ from spvio_ros.geometry.rotations import nearest_rotation, norm, unit
 
 _SCALE_SIGMA, _NEGLIGIBLE_M_S = 0.1, 0.025
 _PROBED_PLACES = np.array([(u, v) for u in (0.2, 0.5, 0.8) for v in (0.2, 0.5, 0.8)])
+_PROBED_RADIUS = 0.3  # their mean distance from the centre, over the width
 _PROOF_SIGMAS = 5.0
 _FAR_OFF, _FAR_OFF_BASELINE = 0.004, 0.04  # of the image's width, and relative
 _POSE = np.ix_(np.r_[POS, PHI], np.r_[POS, PHI])
@@ -26,10 +27,7 @@ _POSE = np.ix_(np.r_[POS, PHI], np.r_[POS, PHI])
 
 def estimate_of(source: Filter, frame: TrackedFrame, **fields: Any) -> Estimate:
     state = source.state
-    P = state.P[NAV, NAV] + (
-        guessed_scale_covariance(state) if source.scale_guessed and not source.at_rest else 0
-    )
-    P = P + source.unproven_scale.covariance(state.nav.v)
+    P = state.P[NAV, NAV] + unmodelled_covariance(source)
     rate = source.angular_rate_rad_s, source.sensors.imu.rate_variance(source.imu)
     return Estimate(
         t_ns=frame.t_ns,
@@ -45,8 +43,14 @@ def estimate_of(source: Filter, frame: TrackedFrame, **fields: Any) -> Estimate:
     )
 
 
-def calibration_warnings(state: FilterState) -> list[str]:
-    """One for each part that has proved far off, with the values found."""
+def unmodelled_covariance(source: Filter) -> Array:
+    """What the IMU's 15 x 15 covariance lacks while the scale is a guess, or unproven."""
+    P = source.unproven_scale.covariance(source.state.nav.v)
+    return P + guessed_scale_covariance(source.state) if source.scale_guessed and not source.at_rest else P
+
+
+def calibration_warnings(state: FilterState, zoom: float = 0.0) -> list[str]:
+    """One for each part that has proved far off, with the values found. The focus moves by `zoom`."""
     lines, calibration, sigmas = [], state.calibration, np.sqrt(state.P.diagonal()[state.CORE])
     for number, (camera, lens) in enumerate(zip(calibration.given.cameras, calibration.lenses, strict=True)):
         given = camera.lens
@@ -59,7 +63,7 @@ def calibration_warnings(state: FilterState) -> list[str]:
         if (
             {INTRINSICS, DISTORTION} & {*calibration.rough}
             and proven
-            and moved_px > _FAR_OFF * given.width_px
+            and moved_px > (_FAR_OFF + _PROBED_RADIUS * zoom) * given.width_px
         ):
             lines.append(
                 f"The lens calibration of camera {number} is far off, by {moved_px:.1f} px. It was refined "

@@ -17,12 +17,14 @@ from spvio_ros.filter.state.navigation import NAV, POS, VEL
 from spvio_ros.geometry.rotations import norm
 
 _WEAK_SIGMA, _UNPROVEN_SIGMA = 0.2, 1.0  # relative: of a start's scale, and what is then published
-_SPAN_S, _PROOF_M_S = 1.4, 1.5  # a change of velocity that no error in tilt or bias gives
+# Changes of velocity that no error in tilt or bias gives: within a span, and since the start.
+_SPAN_S, _SUDDEN_M_S, _GRADUAL_M_S = 1.4, 1.5, 4.0
 
 
 class UnprovenScale:
     def __init__(self) -> None:
         self._way_m: Array | None = None  # since the start, while the scale is unproven
+        self._gained_m_s = 0.0  # of speed, by the IMU alone
 
     def begin(self, scale_sigma: float, velocity_m_s: Array, config: Config) -> None:
         if scale_sigma > _WEAK_SIGMA and norm(velocity_m_s[:2]) > 0.75 * config.road_speed_m_s:
@@ -31,14 +33,18 @@ class UnprovenScale:
     def advance(
         self, velocity_m_s: Array, span_s: float, past: Callable[[float], Past], *, proven: bool
     ) -> None:
-        if self._way_m is not None:
-            proven = proven or bool(norm(past(_SPAN_S).v[0] - velocity_m_s) > _PROOF_M_S)
-            self._way_m = None if proven else self._way_m + velocity_m_s * span_s
-
-    def covariance(self, velocity_m_s: Array) -> Array | float:
-        """What the IMU's 15 x 15 covariance lacks."""
         if self._way_m is None:
-            return 0.0
+            return
+        earlier_m_s = past(_SPAN_S).v[0]
+        self._gained_m_s += float(norm(velocity_m_s) - norm(earlier_m_s)) * span_s / _SPAN_S
+        if proven or norm(velocity_m_s - earlier_m_s) > _SUDDEN_M_S or abs(self._gained_m_s) > _GRADUAL_M_S:
+            self._way_m = None
+        else:
+            self._way_m = self._way_m + velocity_m_s * span_s
+
+    def covariance(self, velocity_m_s: Array) -> Array:
+        """What the IMU's 15 x 15 covariance lacks."""
         error = np.zeros(NAV.stop)
-        error[VEL], error[POS] = velocity_m_s, self._way_m
+        if self._way_m is not None:
+            error[VEL], error[POS] = velocity_m_s, self._way_m
         return _UNPROVEN_SIGMA**2 * np.outer(error, error)

@@ -20,12 +20,12 @@ from spvio_ros.filter.aids import hand_out
 from spvio_ros.filter.dst_ekf import Filter
 from spvio_ros.filter.health import Checkpoint, Checkpoints
 from spvio_ros.filter.imu_noise import odd_noise_values
-from spvio_ros.filter.reporting import calibration_warnings, estimate_of
+from spvio_ros.filter.reporting import calibration_warnings, estimate_of, unmodelled_covariance
 from spvio_ros.filter.sensor_models import SensorModels
 from spvio_ros.filter.state.calibration import Calibration
 from spvio_ros.filter.state.navigation import POS, VEL
 from spvio_ros.filter.state.priors import widened_where_guessed
-from spvio_ros.filter.state.scale import GUESSED_SCALE_SIGMA, guessed_scale_covariance
+from spvio_ros.filter.state.scale import GUESSED_SCALE_SIGMA
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.geometry.rotations import norm
@@ -41,7 +41,7 @@ from spvio_ros.sync.sequencer import MAX_IMU_GAP_NS
 _RESUME_PATIENCE = 0.5  # of that at switch-on, since the coasted state knows gravity and the biases
 # How unsure a coasted velocity may be and still be linearised about. At road speed a fraction of it will do,
 # and it holds a scale that a fresh start would lack.
-_SAME_FILTER_SIGMA_M_S, _SAME_FILTER_SPEED_FRACTION = 0.4, 0.2
+_SAME_FILTER_SIGMA_M_S, _SAME_FILTER_SPEED_FRACTION = 0.22, 0.2
 _MAX_UNMEASURED_START_NS = 100_000_000
 _DISAGREEMENT, _NO_IMU = "camera and IMU disagree", "no IMU"
 
@@ -141,8 +141,8 @@ class Estimator:
                     f"The camera and the IMU disagree from {self.verdict.seconds(noisy_ns)} on, so the IMU "
                     "is trusted less there. Run `spvio check` on a recording."
                 )
-            if self.filter and not self._sensors.focus.warnings():  # no one focal length is right then
-                lines += calibration_warnings(self.filter.state)
+            if self.filter:
+                lines += calibration_warnings(self.filter.state, self._sensors.focus.largest_change)
         if self.mode not in (Mode.TRACKING, Mode.COASTING):
             lines += self._initializer.complaints()
         return [line for line in lines if line]
@@ -265,6 +265,7 @@ class Estimator:
         if replacement := self._review.check(frame, running):
             self._recovery.close(running.state)
             fresh = self._adopt(replacement.state_after(running, self._config), frame)
+            fresh.unproven_scale = running.unproven_scale  # traffic misleads an opinion too
             shrinkage = (norm(running.state.nav.v) + 1e-3) / (norm(fresh.state.nav.v) + 1e-3)
             fresh.tracks.scene_inverse_depth = running.tracks.scene_inverse_depth * float(shrinkage)
 
@@ -279,8 +280,8 @@ class Estimator:
         else:
             if self._fallback:
                 self._fallback.restore(self.filter.state, start.state.t_ns, self._config.road_speed_m_s)
-            elif self.filter.scale_guessed:
-                self.filter.state.add_position_noise(guessed_scale_covariance(self.filter.state)[POS, POS])
+            else:
+                self.filter.state.add_position_noise(unmodelled_covariance(self.filter)[POS, POS])
             place_after(start.state, self.filter.state)
         self._recovery.resume_afresh(start)
         self._dropout_detector.resolve()

@@ -135,7 +135,14 @@ class Review:
             refined, densities = calibration.refined_rig(), least_densities(self._rig.imu_noise, self._config)
             given = refined if calibration.rough else self._rig  # a refuted calibration is no prior
             assumed = Assumptions(given, refined, self._config, *densities)
-            self._question = _Question(self._history, assumed, estimate)
+            # An opinion is set against the filter's own σ, and not the wider one that is published.
+            R, twist_covariance = estimate.R_odom_imu, estimate.twist_covariance.copy()
+            twist_covariance[:3, :3] -= (
+                R.T @ tracking.unproven_scale.covariance(estimate.velocity_m_s)[VEL, VEL] @ R
+            )
+            self._question = _Question(
+                self._history, assumed, replace(estimate, twist_covariance=twist_covariance)
+            )
             self._asked_ns = frame.t_ns
 
     def check(self, frame: TrackedFrame, source: Filter) -> Replacement | None:

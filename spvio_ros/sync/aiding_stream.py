@@ -31,7 +31,7 @@ class UntimelyFix(GnssSample):
 class _Arrivals:
     """Sets a receiver's stamps against the time of arrival, which lies between the last step and the IMU.
 
-    A stream may be held up, or fed in blocks, so the most timely fix speaks for all.
+    A stream may be held up, so the most timely fix speaks for all. One that is fed in blocks tells nothing.
     """
 
     def __init__(self) -> None:
@@ -44,6 +44,8 @@ class _Arrivals:
         if self.stamps_ns and self._step_ns is not None and self.imu_ns is not None:
             leads_ns = [max(t - self.imu_ns, 0) + min(t - self._step_ns, 0) for t in self.stamps_ns]
             self._least_lead_ns = min(self._least_lead_ns, *leads_ns, key=abs)
+            if max(leads_ns) - max(min(leads_ns), 0) > _TIMELY_NS:
+                self._least_lead_ns = 0
             self._steps += 1
         self.stamps_ns, self.imu_ns, self._step_ns = [], None, t_ns
 

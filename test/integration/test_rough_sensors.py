@@ -107,7 +107,7 @@ def test_the_imus_noise_is_learnt_whatever_the_file_says(flight, added):
     rng, (gyro_sigma, accel_sigma) = np.random.default_rng(0), np.sqrt(WAVED.imu_hz) * np.array(added)
     noisy = with_imu(flight.events(), lambda _, w, a: (rng.normal(w, gyro_sigma), rng.normal(a, accel_sigma)))
     found = RoughRun(flight, noisy)
-    learnt = found.odometry.pipeline.estimation.estimator.filter.sensors.imu_noise.white_density
+    learnt = np.median(found.column("imu_noise_density")[-20:], 0)
     ratios = learnt / np.hypot(added, (MEMS.gyro_noise_density, MEMS.accel_noise_density))
     assert ratios.min() > 0.5 and ratios.max() < 3
     assert found.honest and not found.odometry.dropouts

@@ -12,8 +12,10 @@ from rough_runs import ROOM, RoughRun, seconds
 
 from spvio_ros import Config, Odometry, State
 from spvio_ros.geometry.rotations import norm
+from spvio_ros.pipeline import review
 from spvio_ros.simulation.scenarios import SCENARIOS
 from spvio_ros.simulation.simulate import simulate
+from spvio_ros.smoothing.second_opinion import second_opinion
 
 
 def sparse(name, **changes):
@@ -72,12 +74,24 @@ def test_a_wrong_stereo_baseline_is_found_and_named_before_it_has_cost_much(fact
     assert norm(found.errors_m[-1]) < 0.05 and found.odometry.reliable
 
 
-def test_a_car_that_starts_at_a_steady_speed_owns_up_to_its_scale_until_it_brakes():
-    def cruise_then_brake(t_s):
-        along_m = 14 * t_s - 3.0 * np.logaddexp(0, 2 * (t_s - 8)) ** 2 / 8
-        wobble_m = 0.01 * np.sin(t_s[:, None] * [0, 4.1, 5.3])
-        return np.outer(along_m, [1, 0, 0]) + wobble_m, np.tile(np.eye(3), (len(t_s), 1, 1))
+def cruise_then_brake(t_s):
+    along_m = 14 * t_s - 3.0 * np.logaddexp(0, 2 * (t_s - 8)) ** 2 / 8
+    wobble_m = 0.01 * np.sin(t_s[:, None] * [0, 4.1, 5.3])
+    return np.outer(along_m, [1, 0, 0]) + wobble_m, np.tile(np.eye(3), (len(t_s), 1, 1))
 
+
+def test_an_opinion_can_refute_an_unproven_scale_but_not_prove_one(monkeypatch):
+    def too_fast(*arguments):
+        found = second_opinion(*arguments)
+        return replace(found, velocity_imu_m_s=3 * found.velocity_imu_m_s, covariance=0.01 * found.covariance)
+
+    monkeypatch.setattr(review, "second_opinion", too_fast)
+    found = RoughRun(simulate(sparse("car", poses=cruise_then_brake), duration_s=7.5))
+    assert found.warns_of("refutes the filter's speed") and norm(found.estimates[-1].velocity_m_s) > 20
+    assert not found.column("scale_known").any()
+
+
+def test_a_car_that_starts_at_a_steady_speed_owns_up_to_its_scale_until_it_brakes():
     found = RoughRun(simulate(sparse("car", poses=cruise_then_brake), duration_s=11.5))
     speeds_m_s = norm(found.column("velocity_m_s"))
     sigmas_m_s = np.sqrt(found.column("twist_covariance")[:, :3, :3].trace(0, 1, 2))
@@ -151,6 +165,7 @@ odometry = Odometry(simulation.rig, initial_state=simulation.state_at(FIRST_FRAM
 
 def work():
     threading.main_thread().join()
+    print(sum(len(odometry.add(event)) for event in simulation.events()), odometry.warnings)
 
 threading.Thread(target=work).start()
 """

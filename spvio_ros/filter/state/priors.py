@@ -28,7 +28,7 @@ from spvio_ros.geometry.rotations import log, nearest_yaw
 INTRINSICS, DISTORTION, BASELINE = "intrinsics", "distortion", "baseline"
 _LEVER_ARM, _GYRO_SCALE, _ACCEL_SCALE = "lever arm", "gyro scale", "accelerometer scale"
 _WIDENING, _MAX_WIDENINGS = 4.0, 2
-_STEP_ROUGHNESS = 0.3
+_STEP_ROUGHNESS, _MAX_LOG_STEP = 0.3, 2.5
 _IMU_LOG_ODDS = 5.0  # more for the IMU's scales, since a wrong lens often explains the same
 _MIN_LOG_ODDS, _MIN_BLOCK_LOG_ODDS, _MIN_TILT_LOG_ODDS = 5.0, 3.0, 1.0
 _ROUGH_ROTATION_RAD, _LEAST_BASELINE_ERROR = 0.012, 0.05
@@ -159,8 +159,9 @@ def widen_refuted_baseline(state: FilterState) -> Array | None:
     state.calibration, correction = widened(calibration, BASELINE), wide.make()
     # So large a step is one in the logarithm, and is itself rough.
     step = float(correction[rows[0]])
-    state.P += _STEP_ROUGHNESS**2 * np.outer(correction, correction)
-    return correction * np.expm1(step) / step
+    factor = np.expm1(min(step, _MAX_LOG_STEP)) / step
+    state.P += (_STEP_ROUGHNESS * max(factor, 1)) ** 2 * np.outer(correction, correction)
+    return correction * factor
 
 
 def widen_refuted_block(state: FilterState) -> Array | None:

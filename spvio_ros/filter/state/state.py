@@ -94,7 +94,7 @@ class FilterState:
         return slice(self.CLONES.start + 6 * slot, self.CLONES.start + 6 * slot + 6)
 
     def zoom_rows(self, slots: Array | int) -> Array:
-        """None while the focus is fixed."""
+        """Empty while the focus is fixed."""
         return np.r_[self.ZOOMS].reshape(self._zooms.shape)[slots].ravel()
 
     def free_zoom(self) -> None:

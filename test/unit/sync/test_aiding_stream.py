@@ -34,10 +34,19 @@ def test_stamps_that_are_always_far_from_the_arrival_are_marked(ticks):
         {"arrival": lambda _: 0},
         {"arrival": lambda _: 5},
         {"arrival": lambda tick: tick // 10 * 10},
+        {"arrival": lambda tick: tick // 10 * 10 - 5},
         {"arrival": lambda tick: tick - 10, "imu": lambda tick: tick + 10},
         {"arrival": lambda tick: tick, "imu": lambda _: TICKS},
     ],
-    ids=["usual latency", "all first", "all at once", "in blocks", "slow camera", "the IMU first"],
+    ids=[
+        "usual latency",
+        "all first",
+        "all at once",
+        "in blocks",
+        "in early blocks",
+        "slow camera",
+        "the IMU first",
+    ],
 )
 def test_other_orders_of_feeding_are_no_sign_of_a_clock(feeding):
     assert not any(leads_s(**feeding))
