@@ -13,7 +13,7 @@ import numpy as np
 
 from spvio_ros.arrays import Array
 from spvio_ros.config import Config
-from spvio_ros.filter.noise_floor import NoiseFloor
+from spvio_ros.filter.noise_floor import HIGH_DENSITY, NoiseFloor
 from spvio_ros.filter.state.calibration import MOUNT_PROBE, NOISE_PROBES, PROBES
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.sensors.rig import ImuNoise
@@ -31,7 +31,6 @@ _LEAST_WALK_DENSITY = np.array([1e-5, 4e-4])
 _ACCEL_WALK_FACTOR, _MAX_RAISED_WALK = 3.0, 1e-2  # in use, a bias wanders more than in a still room
 _FIRST_DENSITY = np.array([1e-3, 2e-2])  # in motion, an IMU misses by several times its Allan figure
 _MAX_DENSITY = np.array([0.1, 2.0])
-_HIGH_DENSITY = np.array([0.02, 0.1])
 _MOUNT_LIMITS_RAD = 1e-4, 0.02
 
 _PROBE_NS = 250_000_000
@@ -97,22 +96,22 @@ class ImuNoiseEstimator:
         self._variances = np.zeros(PROBES.stop)  # by row of the error vector, as they would be with no update
         self._adding, self._waiting = NOISE_PROBES
         self._probe_began_ns = 0
-        self._floor = NoiseFloor()
+        self.floor = NoiseFloor()
 
     def observe(self, imu: ImuWindow) -> None:
         """With each frame's samples."""
         if self._learning:
-            self._floor.observe(imu)
+            self.floor.observe(imu)
 
     @property
     def density(self) -> Array:
         """The white noise that is assumed now."""
-        return np.maximum(self.white_density, self._floor.density)
+        return np.maximum(self.white_density, self.floor.density)
 
     def added_to(self, imu: ImuWindow) -> ImuWindow:
         """The samples, with the learnt noise beyond the least among their extra noise."""
         values = imu.values.copy()
-        variances = np.maximum(values[:, EXTRA_NOISE] ** 2 + self.white_density**2, self._floor.density**2)
+        variances = np.maximum(values[:, EXTRA_NOISE] ** 2 + self.white_density**2, self.floor.density**2)
         values[:, EXTRA_NOISE] = np.sqrt(variances - self._least**2)
         return ImuWindow(imu.t_ns, values)
 
@@ -160,7 +159,7 @@ class ImuNoiseEstimator:
     @property
     def high(self) -> bool:
         """Whether the IMU disagrees with the camera by more than a sound one does."""
-        return bool((self.white_density > np.maximum(_HIGH_DENSITY, self._least)).any())
+        return bool((self.white_density > np.maximum(HIGH_DENSITY, self._least)).any())
 
     def _scoring_step(self, state: FilterState, rows: Array) -> Array:
         """The factors on the three σ, by one Fisher scoring step that is weighed against what is known."""

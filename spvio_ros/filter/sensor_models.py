@@ -45,4 +45,5 @@ class SensorModels:
         return np.maximum(in_window, self.imu_noise.density)
 
     def warnings(self) -> list[str]:
-        return [*self.focus.warnings(), *(line for aid in self.aids for line in aid.warnings())]
+        own = self.imu_noise.floor.warnings() + self.focus.warnings()
+        return own + [line for aid in self.aids for line in aid.warnings()]

@@ -93,8 +93,8 @@ FLICKER = [(4 + k, 0.7) for k in range(6)]
     [
         pytest.param([(3, 2), (11, 10)], [(3, 5), (11, 21)], 28, id="a short one, then a long one"),
         pytest.param([(4, 2), (6.3, 2)], [(4, 6), (6.3, 8.3)], 14, id="while settling"),
-        pytest.param([(4, 8), (12.6, 2)], [(4, 14.6)], 21, id="during the fresh start"),
-        pytest.param([(4, 10), (16.5, 3)], [(4, 14), (16.5, 19.5)], 26, id="before convergence"),
+        pytest.param([(4, 14), (18.6, 2)], [(4, 20.6)], 27, id="during the fresh start"),
+        pytest.param([(4, 14), (20.5, 3)], [(4, 18), (20.5, 23.5)], 30, id="before convergence"),
         pytest.param(FLICKER, [(start, start + 0.7) for start, _ in FLICKER], 16, id="flicker"),
     ],
 )

@@ -111,7 +111,7 @@ def test_the_imus_noise_is_learnt_whatever_the_file_says(flight, added):
     ratios = learnt / np.hypot(added, (MEMS.gyro_noise_density, MEMS.accel_noise_density))
     assert ratios.min() > 0.5 and ratios.max() < 3
     assert found.honest and not found.odometry.dropouts
-    assert found.warns_of("The camera and the IMU disagree") == any(added)
+    assert found.warns_of("The IMU is noisy at all frequencies") == any(added)
 
 
 @pytest.mark.parametrize("factor", [200, 0.005])
