@@ -29,6 +29,7 @@ MECHANISMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "keeping a guessed scale": ({}, {"filter.dst_ekf.keep_scale": lambda state, error, variance: error}),
     "the iterated update": ({"iterate_updates": False}, {}),
     "learning the IMU's noise": ({"estimate_imu_noise": False}, {}),
+    "the floor of its spectrum": ({}, {"filter.noise_floor.NoiseFloor.observe": _nothing}),
     "the mount's noise": ({}, {"filter.imu_noise.ImuNoiseEstimator.add_mount_noise": _nothing}),
     "the landmarks' second gate": ({}, {"filter.update.slam_gate._MIN_LANDMARKS": 10**6}),
     "widening the calibration's prior": ({}, {"filter.dst_ekf.widen_refuted_prior": _nothing}),

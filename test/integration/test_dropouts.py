@@ -94,7 +94,7 @@ FLICKER = [(4 + k, 0.7) for k in range(6)]
         pytest.param([(3, 2), (11, 10)], [(3, 5), (11, 21)], 28, id="a short one, then a long one"),
         pytest.param([(4, 2), (6.3, 2)], [(4, 6), (6.3, 8.3)], 14, id="while settling"),
         pytest.param([(4, 14), (18.6, 2)], [(4, 20.6)], 27, id="during the fresh start"),
-        pytest.param([(4, 14), (20.5, 3)], [(4, 18), (20.5, 23.5)], 30, id="before convergence"),
+        pytest.param([(4, 12), (18.5, 3)], [(4, 16), (18.5, 21.5)], 28, id="before convergence"),
         pytest.param(FLICKER, [(start, start + 0.7) for start, _ in FLICKER], 16, id="flicker"),
     ],
 )
