@@ -158,9 +158,7 @@ class CalibrationSettings:
         limits=(1e-5, 0.1),
     )
     imu_scale_sigma: float = _advanced(
-        0.003,
-        "How far the IMU's scales and axes may be off at first (the gyro's scales, thrice); 0 fixes them.",
-        limits=(0, 0.1),
+        0.003, "How far the IMU's scales and axes may be off at first; 0 fixes them.", limits=(0, 0.1)
     )
     time_offset_walk: float = _advanced(
         1e-4, "How fast the time offset may wander.", unit="s/√s", limits=(0, 0.01)

@@ -36,7 +36,6 @@ PROBES = slice(NAV.stop, MOUNT_PROBE.stop)
 IMU_SCALE = slice(GYRO_SCALE.start, ACCEL_SCALE.stop)
 
 _FIRST_JITTER_FRACTION = 0.5
-_GYRO_GAIN_FACTOR = 3.0  # a MEMS gyro's gains are off by about 1 %, which is more than its axes are
 _DISPARITY_WALK_RAD = 1e-4  # a pair's mount flexes, and its error then lasts for many seconds
 _UPPER = np.triu_indices(3)
 SYMMETRIC_BASIS = np.zeros((6, 3, 3))
@@ -60,7 +59,6 @@ def prior_sigmas(rig: Rig, config: Config) -> Array:
     sigmas = np.zeros(baseline_rows(rig).stop)
     sigmas[baseline_rows(rig)] = 0.002 * config.estimate_extrinsics
     sigmas[IMU_SCALE] = config.imu_scale_sigma
-    sigmas[GYRO_SCALE][::4] *= _GYRO_GAIN_FACTOR
     sigmas[TIME_OFFSET] = 0.03 * config.estimate_time_offset
     sigmas[STAMP_JITTER] = 0.5
     sigmas[CAMERA_ROTATION] = 0.015 * config.estimate_extrinsics
