@@ -11,7 +11,7 @@ from spvio_ros.estimate import Estimate
 from spvio_ros.filter.dst_ekf import Filter
 from spvio_ros.filter.state.calibration import lens_blocks
 from spvio_ros.filter.state.navigation import GYRO_BIAS, NAV, PHI, POS, VEL, NavState
-from spvio_ros.filter.state.priors import BASELINE, DISTORTION, INTRINSICS
+from spvio_ros.filter.state.priors import BASELINE, DISTORTION, INTRINSICS, undecided_tilt_covariance
 from spvio_ros.filter.state.scale import guessed_scale_covariance
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.frontend.tracked_frame import TrackedFrame
@@ -44,8 +44,8 @@ def estimate_of(source: Filter, frame: TrackedFrame, **fields: Any) -> Estimate:
 
 
 def unmodelled_covariance(source: Filter) -> Array:
-    """What the IMU's 15 x 15 covariance lacks while the scale is a guess, or unproven."""
-    P = source.unproven_scale.covariance(source.state.nav.v)
+    """What the IMU's 15 x 15 covariance lacks while the scale is a guess or unproven, or a slope is."""
+    P = source.unproven_scale.covariance(source.state.nav.v) + undecided_tilt_covariance(source.state)
     return P + guessed_scale_covariance(source.state) if source.scale_guessed and not source.at_rest else P
 
 

@@ -75,7 +75,8 @@ class ImuFaultDetector:
         dt_s[1:] = (t_ns[1:] - t_ns[:-1]) * 1e-9
         changed = readings[1:] != readings[:-1]
         self._settled_ns = min(self._settled_ns, t_ns[0] + _STATISTICS_EVERY_NS)
-        has_fill = t_ns[-1] >= self._settled_ns and len(_lines(t_ns, window.accel_m_s2)) > 0
+        # A slow IMU's window has too few samples to show a line, so its history is always searched.
+        has_fill = t_ns[-1] >= self._settled_ns and (self._slow or len(_lines(t_ns, window.accel_m_s2)) > 0)
 
         first_new = t_ns.searchsorted(self._history_ns[-1], "right") if len(self._history_ns) else 0
         self._limits.observe(readings[first_new:])

@@ -182,6 +182,9 @@ def test_planar_finds_a_sloping_floor():
     simulation = simulate(replace(LIGHT_ROVER, poses=uphill), duration_s=18, wheels=True)
     found = RoughRun(simulation, config=replace(LIGHT, planar=True))
     assert found.honest and abs(found.errors_m[-1, 2]) < 0.05  # it has risen by 0.2 m
+    # Until the first turn, a slope passes for the accelerometer's bias, and the σ must say so.
+    assert (np.abs(found.errors_m[:, 2]) < 3 * found.sigmas_m[:, 2] + 0.01).all()
+    assert found.sigmas_m[found.t_s < 9, 2].max() > 0.03
 
 
 def test_no_side_slip_holds_a_car_through_a_blackout():

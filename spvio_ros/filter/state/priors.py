@@ -7,12 +7,14 @@ from the start. See "A calibration that may be rough" in docs/method.md.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from spvio_ros.arrays import Array
+from spvio_ros.filter.state.blocks import Block
 from spvio_ros.filter.state.calibration import (
     ACCEL_SCALE,
     CAMERA_ROTATION,
@@ -22,6 +24,7 @@ from spvio_ros.filter.state.calibration import (
     baseline_rows,
     lens_blocks,
 )
+from spvio_ros.filter.state.navigation import NAV
 from spvio_ros.filter.state.state import FilterState
 from spvio_ros.geometry.rotations import log, nearest_yaw
 
@@ -114,12 +117,17 @@ class _Exchange:
             self._axes @ (self.offsets_in_sigmas / np.maximum(1 - self.variances_left, 1e-6))
         )
 
+    def effect(self, on: slice) -> tuple[Array, Array]:
+        """The correction that the wider prior would give to these rows, and the covariance that it adds."""
+        cross = self._state.P[on, self._rows] @ (self._axes / self._sigmas[:, None])
+        weighted = cross * self._lost_information / self._shrinkage
+        return weighted @ self.offsets_in_sigmas, weighted @ cross.T
+
     def make(self) -> Array:
         """Changes the covariance, and returns the correction that follows."""
-        cross = self._state.P[:, self._rows] @ (self._axes / self._sigmas[:, None])
-        weighted = cross * self._lost_information / self._shrinkage
-        self._state.P += weighted @ cross.T
-        return weighted @ self.offsets_in_sigmas
+        correction, added = self.effect(slice(None))
+        self._state.P += added
+        return correction
 
 
 def widen_refuted_prior(state: FilterState) -> Array | None:
@@ -166,24 +174,35 @@ def widen_refuted_baseline(state: FilterState) -> Array | None:
 
 def widen_refuted_block(state: FilterState) -> Array | None:
     """The same for the aids' blocks, each of which may be widened once."""
+    for block, wide in _block_exchanges(state):
+        # Where the data have said next to nothing, the exchange would magnify the filter's bias in scale.
+        # A tilt has no such bias, and little to lose.
+        if (
+            wide.log_odds() > _MIN_TILT_LOG_ODDS
+            if block.is_frame
+            else wide.log_odds(wide.variances_left < _MAX_BLOCK_VARIANCE_LEFT) > _MIN_BLOCK_LOG_ODDS
+        ):
+            state.widened.add(block)
+            return wide.make()
+    return None
+
+
+def undecided_tilt_covariance(state: FilterState) -> Array:
+    """What the IMU's 15 x 15 covariance lacks while a frame that is held level may well be tilted."""
+    P = np.zeros((NAV.stop, NAV.stop))
+    for _, wide in _block_exchanges(state, frames_only=True):
+        correction, added = wide.effect(NAV)
+        P += (added + np.outer(correction, correction)) / (1 + np.exp(-wide.log_odds()))
+    return P
+
+
+def _block_exchanges(state: FilterState, *, frames_only: bool = False) -> Iterator[tuple[Block, _Exchange]]:
     for block, own in state.rows.items():
-        if block.widening > 1 and block not in state.widened:
+        if block.widening > 1 and block not in state.widened and (block.is_frame or not frames_only):
             offsets = (
                 log(state.frames[block].R @ nearest_yaw(state.frames[block].R).T)[:2]
                 if block.is_frame
                 else state.values[block]
             )
-            count = len(offsets)
-            wide = _Exchange(
-                state, np.r_[own][:count], offsets, np.array(block.sigmas[:count]), block.widening
-            )
-            # Where the data have said next to nothing, the exchange would magnify the filter's bias in scale.
-            # A tilt has no such bias, and little to lose.
-            if (
-                wide.log_odds() > _MIN_TILT_LOG_ODDS
-                if block.is_frame
-                else wide.log_odds(wide.variances_left < _MAX_BLOCK_VARIANCE_LEFT) > _MIN_BLOCK_LOG_ODDS
-            ):
-                state.widened.add(block)
-                return wide.make()
-    return None
+            rows, sigmas = np.r_[own][: len(offsets)], np.array(block.sigmas[: len(offsets)])
+            yield block, _Exchange(state, rows, offsets, sigmas, block.widening)
