@@ -1,5 +1,7 @@
 """The accuracy targets on real recordings, all with the default settings and scored on the live poses."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 from core_bench import run
@@ -9,18 +11,20 @@ from spvio_ros.evaluation.metrics import Comparison, coverage
 from spvio_ros.evaluation.truth_start import start_from_truth
 from spvio_ros.geometry.rotations import norm
 from spvio_ros.io.opening import open_recording
-from spvio_ros.sensors.measurements import Frame
+from spvio_ros.sensors.measurements import Frame, ImuSample
 from spvio_ros.threads import use_one_thread_a_library
 
 
 class Run:
-    def __init__(self, folder, stereo=False, from_truth=False, **choices):
+    def __init__(self, folder, stereo=False, from_truth=False, imu_step=1, **choices):
         use_one_thread_a_library()
         recording = open_recording(folder, stereo=stereo)
         start, events = None, recording.events(**choices)
+        samples = count()
+        events = (e for e in events if not isinstance(e, ImuSample) or next(samples) % imu_step == 0)
         if from_truth:
             start, events = start_from_truth(recording.truth(), events)
-        self.frames_ns, self._truth = [], recording.truth
+        self.frames_ns, self.truth = [], recording.truth
         self.odometry, self.estimates = run(recording.rig, map(self._noted, events), start=start)
         columns = ("t_ns", "position_m", "orientation_xyzw")
         self.live = Trajectory(*(np.array([getattr(e, name) for e in self.estimates]) for name in columns))
@@ -33,7 +37,7 @@ class Run:
         return event
 
     def ate_m(self, path=None):
-        return Comparison(path or self.live, self._truth()).ate_m()
+        return Comparison(path or self.live, self.truth()).ate_m()
 
 
 def test_a_rig_moved_by_hand_is_followed_to_millimetres(recordings):
@@ -72,7 +76,7 @@ def test_a_rig_at_rest_starts_and_stays_put(recordings):
 @pytest.mark.parametrize(
     ("name", "choices", "limit_m"),
     [
-        ("tracks/euroc_v101", {}, 0.1),
+        ("tracks/euroc_v101", {}, 0.025),
         ("tracks/kitti_07", {}, 3),
         ("tracks/kitti_07", {"stereo": True}, 1.5),
         ("tracks/kitti_01", {"from_truth": True}, 20),
@@ -92,3 +96,20 @@ def test_a_car_that_starts_at_speed_finds_its_scale(recordings):
     assert found.ate_m() <= 1.0
     assert found.coverage >= 0.85
     assert not found.odometry.dropouts
+
+
+def test_so_does_one_with_one_imu_sample_a_frame(recordings):
+    found = Run(recordings / "real/kitti_00", imu_step=10)
+    assert found.ate_m() <= 1.0 and found.odometry.reliable
+
+
+@pytest.mark.parametrize("start_s", [9, 12, 31, 36])
+def test_a_start_in_a_highways_traffic_owns_up_to_its_speed(recordings, start_s):
+    """These starts find under half of the true speed."""
+    found = Run(recordings / "tracks/kitti_01", start_s=start_s, duration_s=4)
+    first, truth = found.estimates[0], found.truth()
+    k = truth.t_ns.searchsorted(first.t_ns)
+    true_m_s = (
+        norm(truth.positions_m[k + 1] - truth.positions_m[k - 1]) / np.ptp(truth.t_ns[[k - 1, k + 1]]) * 1e9
+    )
+    assert abs(norm(first.velocity_m_s) - true_m_s) < 4 * np.sqrt(first.twist_covariance[:3, :3].trace())
