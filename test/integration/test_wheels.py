@@ -90,9 +90,10 @@ def test_late_wheel_samples_change_nothing():
 
 
 def test_planar_holds_the_height_through_a_blackout():
-    simulation = simulate(ROVER, duration_s=12)
+    """After the first turn, which shows that the floor is level."""
+    simulation = simulate(ROVER, duration_s=24)
     free, planar = (
-        RoughRun(simulation, simulation.events(blackouts=[(4, 8)]), config=Config(planar=on))
+        RoughRun(simulation, simulation.events(blackouts=[(14, 10)]), config=Config(planar=on))
         for on in (False, True)
     )
     assert np.abs(planar.errors_m[:, 2]).max() < 0.03 < planar.sigmas_m[-1, 0]
