@@ -18,7 +18,12 @@ from spvio_ros.filter.state.calibration import TIME_OFFSET
 from spvio_ros.filter.state.error_models import ERROR_MODELS
 from spvio_ros.filter.state.kalman import Measurement
 from spvio_ros.filter.state.navigation import PHI
-from spvio_ros.filter.state.priors import widen_refuted_baseline, widen_refuted_block, widen_refuted_prior
+from spvio_ros.filter.state.priors import (
+    BASELINE,
+    widen_refuted_baseline,
+    widen_refuted_block,
+    widen_refuted_prior,
+)
 from spvio_ros.filter.state.scale import (
     GUESSED_SCALE_SIGMA,
     keep_scale,
@@ -60,6 +65,7 @@ class Filter:
         self._clone_policy = ClonePolicy(config)
         self.scale_guessed = False  # it comes from the usual depth of a scene, and not from the motion
         self._guessed_way_m = np.zeros(3)  # travelled meanwhile
+        self.moved_on_baseline_s = 0.0  # while a stereo baseline was trusted
         self.unproven_scale = UnprovenScale()
         self._priors_ns = self._began_ns = self._blind_ns = state.t_ns
         self.imu: ImuWindow = state.calibration.corrected(frame.imu)  # the samples since the last frame
@@ -111,6 +117,8 @@ class Filter:
         self.unproven_scale.advance(
             state.nav.v, self.imu.t_s[-1], self._past, proven=self.aided or self.at_rest
         )
+        if not self.at_rest and BASELINE not in state.calibration.rough:
+            self.moved_on_baseline_s += self.imu.t_s[-1]
         state.propagate_blocks(self.imu.t_s[-1])
         if self._config.estimate_time_offset:
             state.add_noise(TIME_OFFSET, self._config.time_offset_walk**2 * self.imu.t_s[-1])

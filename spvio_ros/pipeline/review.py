@@ -19,9 +19,11 @@ from spvio_ros.config import Config
 from spvio_ros.estimate import Estimate, InitialState
 from spvio_ros.filter.dst_ekf import Filter
 from spvio_ros.filter.imu_noise import least_densities
+from spvio_ros.filter.state.calibration import baseline_rows
 from spvio_ros.filter.state.kalman import chi_square_limit
 from spvio_ros.filter.state.navigation import BIASES, PHI, VEL
 from spvio_ros.filter.state.scale import USABLE_SCALE_SIGMA
+from spvio_ros.filter.state.state import FilterState
 from spvio_ros.frontend.tracked_frame import TrackedFrame
 from spvio_ros.geometry.rotations import I3, norm, skew, unit
 from spvio_ros.initialization.replacement import Replacement, scaled_by_aid
@@ -42,6 +44,8 @@ _SLACK_M_S, _SLACK_ALONG, _SLACK_ACROSS = 0.01, 0.01, 0.05
 _INFLATION = 2.0  # of an opinion's covariance, which takes the tracks' errors for white
 _FITTING_SHARE = 0.7  # of the filter's pixel noise: the median error of an opinion that fits
 _LASTING_NOISE_S = 2.0
+_BRIEFLY_S, _FAR_OFF_BASELINE = 2.0, 0.1
+_WRONG_BASELINE = "The path up to here has the stereo baseline's scale, which has proved wrong."
 _NO_SCALE = (
     "The camera looks down and the rig does not accelerate, so the scale is a guess. Start on the ground, or "
     "add GNSS or a second camera."
@@ -152,6 +156,9 @@ class Review:
             if aid.misled:
                 self._verdict.doubt(t_ns, "misled", "an aiding sensor misled it", aid.misled)
                 aid.misled = None
+        if source.moved_on_baseline_s > _BRIEFLY_S and _baseline_was_far_off(source.state):
+            source.moved_on_baseline_s = 0.0
+            self._verdict.doubt(t_ns, "misled", "the stereo baseline misled it", _WRONG_BASELINE)
         # From the air, the ground may be further than any σ about a usual depth admits.
         if (
             source.scale_guessed
@@ -220,6 +227,12 @@ class Review:
         if not found.apart and found.sigma_m_s < _WEAK_SIGMA * found.speed_m_s + _SLACK_M_S:
             self._since, self.confirmed = (estimate.t_ns, estimate.position_m), True
         return None
+
+
+def _baseline_was_far_off(state: FilterState) -> bool:
+    rows = baseline_rows(state.calibration.given)
+    errors = np.abs(state.calibration.offsets[rows])
+    return bool((errors > _FAR_OFF_BASELINE + _GATE_SIGMAS * np.sqrt(state.P[rows, rows].diagonal())).any())
 
 
 def _scale_error_m(since_ns: int, since_m: Array, estimate: Estimate, true_speed_m_s: float) -> Array:

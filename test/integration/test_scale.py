@@ -74,6 +74,16 @@ def test_a_wrong_stereo_baseline_is_found_and_named_before_it_has_cost_much(fact
     assert norm(found.errors_m[-1]) < 0.05 and found.odometry.reliable
 
 
+def test_a_wrong_baseline_that_shows_late_makes_the_run_unreliable():
+    simulation = simulate(
+        sparse("car", poses=cruise_then_brake, depths_m=(5, 25)), stereo=True, duration_s=11.5
+    )
+    left, right = simulation.rig.cameras
+    wrong = replace(right, T_imu_cam=left.T_imu_cam + 1.4 * (right.T_imu_cam - left.T_imu_cam))
+    found = RoughRun(simulation, rig=replace(simulation.rig, cameras=(left, wrong)))
+    assert found.warns_of("has the stereo baseline's scale") and not found.odometry.reliable
+
+
 def cruise_then_brake(t_s):
     along_m = 14 * t_s - 3.0 * np.logaddexp(0, 2 * (t_s - 8)) ** 2 / 8
     wobble_m = 0.01 * np.sin(t_s[:, None] * [0, 4.1, 5.3])
