@@ -42,6 +42,7 @@ from spvio_ros.sync.imu_window import ImuWindow, joined
 
 _RECENTRE_M = 100.0
 _GUESSED_WAY_SHARE = 0.3
+_ACCELERATION_SPAN_S, _ACCELERATION_M_S = 1.4, 0.2
 _CREEP_M_S = 0.4
 _LOOKING_DOWN = -0.8  # the upward part of the camera's axis
 
@@ -128,7 +129,7 @@ class Filter:
     def update(self, frame: TrackedFrame) -> None:
         """With a frame that has features, or that was skipped for want of parallax."""
         features = None if frame.skipped else self.sensors.features_of(frame)
-        if (correction := widen_refuted_baseline(self.state)) is not None:
+        if (correction := widen_refuted_baseline(self.state, self._accelerates)) is not None:
             self._correct(correction, [])
         self._decide_rest(self.sensors.still_features)
         self._apply(self._run_aids(), follow_scale=not self.rest.holding)
@@ -266,6 +267,10 @@ class Filter:
 
     def _past(self, span_s: float) -> Past:
         return past_of(self.state.nav, self._recent_imu(span_s), self.sensors.imu)
+
+    def _accelerates(self) -> bool:
+        v = self._past(_ACCELERATION_SPAN_S).v
+        return bool(norm(v - v[-1]).max() > _ACCELERATION_M_S)
 
     def _apply(self, measurements: list[Measurement], *, follow_scale: bool = True) -> Array:
         """The Kalman update and its correction. Returns the error that it found."""

@@ -10,6 +10,7 @@ import pytest
 from core_bench import run, stamp_ns
 from rough_runs import ROOM, RoughRun, seconds
 
+from benchmarks.cases import data_of, draw, simulated_scenes
 from spvio_ros import Config, Odometry, State
 from spvio_ros.geometry.rotations import norm
 from spvio_ros.pipeline import review
@@ -72,6 +73,16 @@ def test_a_wrong_stereo_baseline_is_found_and_named_before_it_has_cost_much(fact
     assert found.warns_of(f"The stereo baseline is {factor * ROOM.baseline_m:.4g} m")
     assert np.median(speed_ratios(simulation, found.estimates[-30:])) == pytest.approx(1, abs=0.03)
     assert norm(found.errors_m[-1]) < 0.05 and found.odometry.reliable
+
+
+@pytest.mark.parametrize("seed", [4261, 4320, 4483], ids=["a slow IMU", "leaving a rest", "a creep"])
+def test_a_right_baseline_is_not_refuted(seed):
+    scenes = simulated_scenes()
+    case = replace(draw(seed, scenes), duration_s=9, blackouts=())
+    data, _ = data_of(case, scenes[case.scene])
+    odometry, _ = run(data.rig, data.events)
+    assert case.stereo and not odometry.pipeline.estimation.estimator.filter.state.calibration.rough
+    assert odometry.reliable
 
 
 def test_a_wrong_baseline_that_shows_late_makes_the_run_unreliable():

@@ -7,7 +7,7 @@ from the start. See "A calibration that may be rough" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
 
@@ -31,6 +31,7 @@ from spvio_ros.geometry.rotations import log, nearest_yaw
 INTRINSICS, DISTORTION, BASELINE = "intrinsics", "distortion", "baseline"
 _LEVER_ARM, _GYRO_SCALE, _ACCEL_SCALE = "lever arm", "gyro scale", "accelerometer scale"
 _WIDENING, _MAX_WIDENINGS = 4.0, 2
+_MAX_BASELINE_SIGMA = 0.15  # relative, by the IMU alone
 _STEP_ROUGHNESS, _MAX_LOG_STEP = 0.3, 2.5
 _IMU_LOG_ODDS = 5.0  # more for the IMU's scales, since a wrong lens often explains the same
 _MIN_LOG_ODDS, _MIN_BLOCK_LOG_ODDS, _MIN_TILT_LOG_ODDS = 5.0, 3.0, 1.0
@@ -154,7 +155,7 @@ def widen_refuted_prior(state: FilterState) -> Array | None:
     return best[1].make()
 
 
-def widen_refuted_baseline(state: FilterState) -> Array | None:
+def widen_refuted_baseline(state: FilterState, accelerates: Callable[[], bool]) -> Array | None:
     """The same for a pair's baseline, before the IMU's learnt noise has taken the blame."""
     calibration = state.calibration
     rows = np.r_[baseline_rows(calibration.given)]
@@ -163,6 +164,10 @@ def widen_refuted_baseline(state: FilterState) -> Array | None:
     wide = _Exchange(state, rows, calibration.offsets[rows], calibration.sigmas[rows], _widening(BASELINE))
     # A small difference is as likely the accelerometer's or the lenses'.
     if wide.log_odds(np.abs(wide.offsets_without_prior()) > _LEAST_BASELINE_ERROR) < _MIN_LOG_ODDS:
+        return None
+    # Without a real acceleration, the IMU's noise passes for a larger scene.
+    information = (1 - wide.variances_left[0]) / calibration.sigmas[rows[0]] ** 2
+    if information < _MAX_BASELINE_SIGMA**-2 or not accelerates():
         return None
     state.calibration, correction = widened(calibration, BASELINE), wide.make()
     # So large a step is one in the logarithm, and is itself rough.
