@@ -47,13 +47,14 @@ class Focus:
 
     def note(self, state: FilterState) -> None:
         """After an update."""
+        if not (zooms := state.clones.zooms).size:
+            return
         ends = np.array(state.window[-_CHANGE_CLONES:])[[0, -1]]
-        if len(rows := state.zoom_rows(ends)):
-            change = abs(float(np.diff(state.clones.zooms[ends, 0])[0]))
-            variance = [1, -1] @ state.P[np.ix_(rows, rows)] @ [1, -1]
-            if change > _PLAIN_CHANGE and change**2 > _PLAIN_SIGMAS**2 * variance:
-                self._changes += state.t_ns - self._changed_ns > _CHANGE_NS
-                self._changed_ns, self._largest = state.t_ns, max(self._largest, change)
+        rows, change = state.zoom_rows(ends), abs(float(np.diff(zooms[ends, 0])[0]))
+        variance = [1, -1] @ state.P[np.ix_(rows, rows)] @ [1, -1]
+        if change > _PLAIN_CHANGE and change**2 > _PLAIN_SIGMAS**2 * variance:
+            self._changes += state.t_ns - self._changed_ns > _CHANGE_NS
+            self._changed_ns, self._largest = state.t_ns, max(self._largest, change)
 
     def warnings(self) -> list[str]:
         return [_MOVES.format(self.largest_change)] if self.largest_change else []

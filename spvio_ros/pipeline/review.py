@@ -44,7 +44,7 @@ _SLACK_M_S, _SLACK_ALONG, _SLACK_ACROSS = 0.01, 0.01, 0.05
 _INFLATION = 2.0  # of an opinion's covariance, which takes the tracks' errors for white
 _FITTING_SHARE = 0.7  # of the filter's pixel noise: the median error of an opinion that fits
 _LASTING_NOISE_S = 2.0
-_BRIEFLY_S, _FAR_OFF_BASELINE = 2.0, 0.1
+_BRIEFLY_S, _MISLEADING_BASELINE = 2.0, 0.1
 _WRONG_BASELINE = "The path up to here has the stereo baseline's scale, which has proved wrong."
 _NO_SCALE = (
     "The camera looks down and the rig does not accelerate, so the scale is a guess. Start on the ground, or "
@@ -156,7 +156,8 @@ class Review:
             if aid.misled:
                 self._verdict.doubt(t_ns, "misled", "an aiding sensor misled it", aid.misled)
                 aid.misled = None
-        if source.moved_on_baseline_s > _BRIEFLY_S and _baseline_was_far_off(source.state):
+        stereo = len(self._rig.cameras) > 1
+        if stereo and source.moved_on_baseline_s > _BRIEFLY_S and _baseline_was_far_off(source.state):
             source.moved_on_baseline_s = 0.0
             self._verdict.doubt(t_ns, "misled", "the stereo baseline misled it", _WRONG_BASELINE)
         # From the air, the ground may be further than any σ about a usual depth admits.
@@ -232,7 +233,8 @@ class Review:
 def _baseline_was_far_off(state: FilterState) -> bool:
     rows = baseline_rows(state.calibration.given)
     errors = np.abs(state.calibration.offsets[rows])
-    return bool((errors > _FAR_OFF_BASELINE + _GATE_SIGMAS * np.sqrt(state.P[rows, rows].diagonal())).any())
+    sigmas = np.sqrt(state.P[rows, rows].diagonal())
+    return bool((errors > _MISLEADING_BASELINE + _GATE_SIGMAS * sigmas).any())
 
 
 def _scale_error_m(since_ns: int, since_m: Array, estimate: Estimate, true_speed_m_s: float) -> Array:
